@@ -18,7 +18,7 @@ export interface Row {
   isThroughput?: boolean
 }
 
-const PAGE = 'docs/performance.md'
+const PAGE = 'docs/reference/performance.md'
 const RESULTS = /(?<=<!-- results -->\n).*(?=<!-- \/results -->)/s
 
 const figure = (value: number): string => value.toFixed(Math.abs(value) >= 20 ? 0 : 2)
@@ -57,7 +57,7 @@ export async function publish(rows: Row[], { rounds, seconds }: Effort): Promise
   ]
   const page = readFileSync(PAGE, 'utf8').replace(RESULTS, () => results.join('\n'))
   writeFileSync(PAGE, await format(page, { ...(await resolveConfig(PAGE)), filepath: PAGE }))
-  writeFileSync('docs/performance.svg', drawChart(rows.filter((row) => row.isThroughput)))
+  writeFileSync('docs/reference/performance.svg', drawChart(rows.filter((row) => row.isThroughput)))
 }
 
 function drawChart(rows: Row[]): string {

@@ -42,7 +42,7 @@ nodes[22] = join(await createProject('node22', 'node@22'), 'node_modules/.bin/no
 
 t.test('the tarball holds the package and nothing else, and passes the packaging checks', async (t) => {
   const besideCode = files.map(({ path }) => path).filter((path) => !/^dist\/.*\.(js|d\.ts)$/.test(path))
-  const manual = readdirSync('docs')
+  const manual = readdirSync('docs', { recursive: true })
     .filter((name) => /\.(md|svg)$/.test(name))
     .map((name) => `docs/${name}`)
   t.same(besideCode.sort(), ['LICENSE', 'README.md', ...manual, 'package.json', 'policy.schema.json'].sort())
