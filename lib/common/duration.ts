@@ -1,4 +1,5 @@
 import { parse } from '@lukeed/ms'
+import { warn } from './warn.js'
 
 /** Milliseconds, or a number with one unit: `'250ms'`, `'30s'`, `'5m'`, `'1.5h'`, `'30d'`. */
 export type Duration = number | string
@@ -13,4 +14,23 @@ export function toMilliseconds(value: unknown): number | undefined {
   const match = typeof value === 'string' ? ONE_UNIT.exec(value.trim()) : null
   if (match === null) return undefined
   return Number(match[1]) === 0 ? 0 : parse(match[0])
+}
+
+/** `toMilliseconds` for what a user wrote. `subject` names the option or argument, as in `timeout: "after"`. */
+export type DurationReader = (value: unknown, subject: string) => number | undefined
+
+/** Text with no unit mostly comes from the environment, and means seconds. A reader warns of it once for each subject. */
+export function createDurationReader(): DurationReader {
+  let warnedOf: Set<string> | undefined
+  return (value, subject) => {
+    const milliseconds = toMilliseconds(value)
+    if (!milliseconds || typeof value !== 'string' || /[a-z]/.test(value) || warnedOf?.has(subject)) return milliseconds
+    warnedOf = (warnedOf ?? new Set<string>()).add(subject)
+    warn(
+      'GINX_DURATION_WITHOUT_UNIT',
+      `${subject} is '${milliseconds}', text with no unit, so it is read as milliseconds; ` +
+        `write '${milliseconds}s' for seconds, or '${milliseconds}ms'`,
+    )
+    return milliseconds
+  }
 }

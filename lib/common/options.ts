@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
 import { systemClock, type Clock } from './clock.js'
-import { toMilliseconds } from './duration.js'
+import { createDurationReader, toMilliseconds, type DurationReader } from './duration.js'
 import { GinxError } from './errors.js'
 
 interface Range {
@@ -41,9 +41,11 @@ export function invalidArgument(owner: string, problem: string): GinxError {
  */
 export class OptionReader<T extends object> {
   readonly #owner: string
+  readonly #readDuration: DurationReader
   readonly values: Partial<T>
 
-  constructor(owner: string, options: T | undefined, known: readonly Name<T>[]) {
+  /** Options that are read on every call share a `readDuration`, so that they warn only once. */
+  constructor(owner: string, options: T | undefined, known: readonly Name<T>[], readDuration = createDurationReader()) {
     if (options !== undefined && (typeof options !== 'object' || options === null || Array.isArray(options))) {
       const kind = typeof options === 'string' ? 'a string' : show(options)
       throw new GinxError('GINX_INVALID_OPTION', `${owner}: options must be an object, not ${kind}`)
@@ -55,6 +57,7 @@ export class OptionReader<T extends object> {
       )
     }
     this.#owner = owner
+    this.#readDuration = readDuration
     this.values = options ?? {}
     for (const [name, value] of Object.entries(this.values)) {
       if (value === undefined || (known as readonly string[]).includes(name)) continue
@@ -103,7 +106,8 @@ export class OptionReader<T extends object> {
   duration(name: Name<T>, fallback: number | string | undefined, range: Range = {}): number | undefined {
     const bounds = { min: 0, ...range }
     const expected = `milliseconds${describeRange(bounds)} or a duration such as '30s'`
-    return toMilliseconds(this.#read(name, fallback, expected, (value) => isWithin(toMilliseconds(value), bounds)))
+    const duration = this.#read(name, fallback, expected, (value) => isWithin(toMilliseconds(value), bounds))
+    return this.#readDuration(duration, `${this.#owner}: "${name}"`)
   }
 
   oneOf<const V, F extends V | undefined>(name: Name<T>, choices: readonly V[], fallback: F): V | F {

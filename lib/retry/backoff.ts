@@ -1,7 +1,8 @@
 import { MAX_TIMER_DELAY } from '../common/clock.js'
-import { toMilliseconds, type Duration } from '../common/duration.js'
+import type { Duration } from '../common/duration.js'
 import { GinxError } from '../common/errors.js'
-import { invalidArgument, OptionReader, show } from '../common/options.js'
+import { invalidArgument, show } from '../common/options.js'
+import { optionsOf, readDuration } from './options.js'
 
 /** What `retry` tells a backoff. It lets one backoff serve many calls without state of its own. */
 export interface BackoffContext {
@@ -54,14 +55,14 @@ const JITTERS: readonly Jitter[] = ['none', 'full', 'equal', 'decorrelated']
 
 /** The same wait every time. Default 100 ms. */
 export function constantBackoff(delay: Duration = DEFAULT_DELAY): Backoff {
-  const milliseconds = new OptionReader('constantBackoff', { delay }, ['delay']).duration('delay', DEFAULT_DELAY)
+  const milliseconds = optionsOf('constantBackoff', { delay }, ['delay']).duration('delay', DEFAULT_DELAY)
   return () => milliseconds
 }
 
 /** Waits `initial`, then `step` longer each time. A duration alone is both. */
 export function linearBackoff(options?: Duration | LinearBackoffOptions): Backoff {
   const given: LinearBackoffOptions | undefined = isDuration(options) ? { initial: options } : options
-  const read = new OptionReader('linearBackoff', given, ['initial', 'step'])
+  const read = optionsOf('linearBackoff', given, ['initial', 'step'])
   const initial = read.duration('initial', read.duration('step', DEFAULT_DELAY))
   const step = read.duration('step', initial)
   return (attempt) => initial + step * (attempt - 1)
@@ -70,7 +71,7 @@ export function linearBackoff(options?: Duration | LinearBackoffOptions): Backof
 /** Waits `initial`, then `factor` times longer each time. A duration alone is `initial`. */
 export function exponentialBackoff(options?: Duration | ExponentialBackoffOptions): Backoff {
   const given: ExponentialBackoffOptions | undefined = isDuration(options) ? { initial: options } : options
-  const read = new OptionReader('exponentialBackoff', given, ['initial', 'factor', 'max', 'jitter', 'random'])
+  const read = optionsOf('exponentialBackoff', given, ['initial', 'factor', 'max', 'jitter', 'random'])
   const initial = read.duration('initial', DEFAULT_DELAY)
   const max = read.duration('max', Infinity, { max: Infinity })
   if (max < initial) throw read.conflict('max', 'initial', 'max must not be the shorter')
@@ -99,7 +100,7 @@ export function randomBackoff(first?: Duration | RandomBackoffOptions, second?: 
   let given = first as RandomBackoffOptions | undefined
   if (second !== undefined) given = { min: first as Duration, max: second }
   else if (isDuration(first)) given = { max: first }
-  const read = new OptionReader('randomBackoff', given, ['min', 'max', 'random'])
+  const read = optionsOf('randomBackoff', given, ['min', 'max', 'random'])
   const min = read.duration('min', 0)
   const max = read.duration('max', DEFAULT_DELAY)
   if (max < min) throw read.conflict('max', 'min', 'max must not be the shorter')
@@ -118,7 +119,7 @@ export function combineBackoff(...backoffs: (Backoff | readonly Backoff[])[]): B
 /** Runs a backoff, which may be a user's, and refuses a result that is not a wait. */
 export function delayOf(backoff: Backoff, attempt: number, error: unknown, context?: BackoffContext): number {
   const result: unknown = backoff(attempt, error, context)
-  const delay = toMilliseconds(result)
+  const delay = readDuration(result, "retry: a backoff's result")
   if (delay !== undefined && delay >= 0) return delay
   const problem = `retry: a backoff must return milliseconds from 0 up, not ${show(result)}`
   throw new GinxError('GINX_RETRY_INVALID_RESULT', problem, { cause: error })

@@ -2,9 +2,10 @@ import { MAX_TIMER_DELAY } from '../common/clock.js'
 import type { Duration } from '../common/duration.js'
 import { GinxError } from '../common/errors.js'
 import type { MaybePromise } from '../common/maybe-promise.js'
-import { invalidArgument, OptionReader, show } from '../common/options.js'
+import { invalidArgument, show } from '../common/options.js'
 import { constantBackoff, delayOf, type Backoff } from './backoff.js'
 import { RetryError, Unrecoverable } from './errors.js'
+import { optionsOf } from './options.js'
 import { retryPresets } from './presets.js'
 import { wait } from './wait.js'
 
@@ -84,7 +85,7 @@ export async function retry<T>(operation: (attempt: Attempt) => MaybePromise<T>,
 }
 
 function readOptions(options: RetryOptions | undefined) {
-  const read = new OptionReader('retry', options, [
+  const read = optionsOf('retry', options, [
     'attempts',
     'backoff',
     'maxDelay',

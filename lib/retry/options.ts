@@ -1,0 +1,13 @@
+import { createDurationReader, type DurationReader } from '../common/duration.js'
+import { OptionReader } from '../common/options.js'
+
+/** Options of `retry` are read on every call, so they share one reader, which warns only once. */
+export const readDuration: DurationReader = createDurationReader()
+
+export function optionsOf<T extends object>(
+  owner: string,
+  options: T | undefined,
+  known: readonly (keyof T & string)[],
+): OptionReader<T> {
+  return new OptionReader(owner, options, known, readDuration)
+}
