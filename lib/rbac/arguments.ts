@@ -14,7 +14,7 @@ function checked(what: string, value: unknown, rule: Rule): string {
 }
 
 /** An id that is about to be stored. */
-export function checkId(kind: 'role' | 'user', value: unknown): string {
+export function checkId(kind: 'role' | 'user' | 'tenant', value: unknown): string {
   return checked(`${kind} id`, value, idRule)
 }
 
@@ -31,6 +31,10 @@ export function checkAsked(what: string, value: unknown): string {
 export function checkResource(resource: Resource): Omit<Grant, 'action'> {
   if (!types.isRegExp(resource)) return { resource: checked('resource', resource, resourceRule), pattern: false }
   return { resource: checked('pattern', patternToText(resource), patternRule), pattern: true }
+}
+
+export function checkGrant(resource: Resource, action: string): Grant {
+  return { ...checkResource(resource), action: checked('action', action, actionRule) }
 }
 
 export function checkGrants(resource: Resource, actions: readonly string[]): Grant[] {

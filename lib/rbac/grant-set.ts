@@ -1,11 +1,11 @@
 import { compilePattern } from './pattern.js'
-import type { Grant, GrantChange } from './store.js'
+import type { DenialChange, Grant, GrantChange } from './store.js'
 import { MAX_BYTES } from './text.js'
 
 /** Most resources have one action, which a check reaches sooner as a bare string. */
 type Actions = string | Set<string>
 
-/** The grants of one role or user, indexed so that a check does not depend on how many there are. */
+/** The grants, or the denials, of one role or user, indexed so that a check does not depend on how many there are. */
 export class GrantSet implements Iterable<Grant> {
   #names: Map<string, Actions> | undefined
   #patterns: Map<string, Actions> | undefined
@@ -35,9 +35,12 @@ export class GrantSet implements Iterable<Grant> {
     this.#size++
   }
 
-  /** Makes a change to this holder's grants. */
-  apply(change: GrantChange): void {
-    if (change.type === 'removeAllGrants') {
+  /** Makes a change to this holder's grants, or to its denials if that is what this set holds. */
+  apply(change: GrantChange | DenialChange): void {
+    if ('denial' in change) {
+      if (change.type === 'addDenial') this.add(change.denial)
+      else this.#remove(change.denial)
+    } else if (change.type === 'removeAllGrants') {
       this.#names = this.#patterns = this.#compiled = undefined
       this.#size = this.#longestWildcard = 0
     } else if (change.type === 'removeResource') this.#removeResource(change.resource, change.pattern)
@@ -48,10 +51,20 @@ export class GrantSet implements Iterable<Grant> {
   /** The grant that covers the question: the exact name, else the longest prefix, else `*`, else a pattern. */
   find(resource: string, action: string): Grant | undefined {
     if (this.#size === 0) return undefined
-    let grant = match(this.#names, resource, action, false)
-    if (grant === undefined && this.#longestWildcard > 0) grant = this.#findWildcard(resource, action)
-    if (grant === undefined && this.#compiled !== undefined) grant = this.#findPattern(this.#compiled, resource, action)
-    return grant
+    const grant = this.#findName(resource, action)
+    if (grant !== undefined || this.#compiled === undefined) return grant
+    return isTooLong(resource) ? undefined : this.#findPattern(resource, action)
+  }
+
+  /** `find` for a set of denials: a name too long to try an expression on must not slip past it. */
+  findDenial(resource: string, action: string): Grant | undefined {
+    return this.find(resource, action) ?? (isTooLong(resource) ? this.#findPattern(undefined, action) : undefined)
+  }
+
+  /** Whether one entry plainly covers all that `grant` does. Expressions are compared only as text. */
+  includes({ resource, action, pattern }: Grant): boolean {
+    if (pattern) return (match(this.#patterns, resource, action, true) ?? this.#findName('*', action)) !== undefined
+    return (resource.endsWith('*') ? this.#findName(resource, action) : this.find(resource, action)) !== undefined
   }
 
   *[Symbol.iterator](): Iterator<Grant> {
@@ -60,6 +73,11 @@ export class GrantSet implements Iterable<Grant> {
         for (const action of typeof actions === 'string' ? [actions] : actions) yield { resource, action, pattern }
       }
     }
+  }
+
+  #findName(resource: string, action: string): Grant | undefined {
+    const grant = match(this.#names, resource, action, false)
+    return grant === undefined && this.#longestWildcard > 0 ? this.#findWildcard(resource, action) : grant
   }
 
   #findWildcard(resource: string, action: string): Grant | undefined {
@@ -72,13 +90,12 @@ export class GrantSet implements Iterable<Grant> {
     return match(this.#names, '*', action, false)
   }
 
-  #findPattern(compiled: Map<string, RegExp>, resource: string, action: string): Grant | undefined {
-    // The name may come from a request, and an expression's cost can grow faster than its input.
-    if (resource.length > MAX_BYTES.resource) return undefined
-    for (const [text, expression] of compiled) {
+  /** Without a resource, the first expression that has the action. */
+  #findPattern(resource: string | undefined, action: string): Grant | undefined {
+    for (const [text, expression] of this.#compiled ?? []) {
       const grant = match(this.#patterns, text, action, true)
       expression.lastIndex = 0
-      if (grant !== undefined && expression.test(resource)) return grant
+      if (grant !== undefined && (resource === undefined || expression.test(resource))) return grant
     }
     return undefined
   }
@@ -103,6 +120,11 @@ export class GrantSet implements Iterable<Grant> {
 
 /** Shared by every holder that has no grants. Never changed. */
 export const NO_GRANTS = new GrantSet()
+
+/** The name may come from a request, and an expression's cost can grow faster than its input. */
+function isTooLong(resource: string): boolean {
+  return resource.length > MAX_BYTES.resource
+}
 
 function holds(actions: Actions, action: string): boolean {
   return typeof actions === 'string' ? actions === action : actions.has(action)

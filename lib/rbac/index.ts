@@ -4,16 +4,30 @@ export { readPolicyFile } from './policy-file/read.js'
 export type { Policy, PolicyGrants, PolicyRole, PolicyUser } from './policy.js'
 export { createRbac } from './rbac.js'
 export type {
+  DenialChange,
   Grant,
   GrantChange,
   HolderKind,
   RbacChange,
+  RbacChangeV2,
   RbacData,
   RbacRefusal,
   RbacStats,
   RbacStore,
+  RbacStoreV2,
   Role,
   RoleNode,
+  TenantChange,
+  TenantRoles,
   UserNode,
 } from './store.js'
-export type { Permission, PermissionExplanation, PermissionQuestion, Rbac, RbacOptions, Resource } from './types.js'
+export type {
+  Permission,
+  PermissionExplanation,
+  PermissionQuestion,
+  Rbac,
+  RbacOptions,
+  RbacQuestions,
+  Resource,
+  TenantRbac,
+} from './types.js'

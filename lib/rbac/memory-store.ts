@@ -1,11 +1,13 @@
+import { markBuiltIn } from './built-in.js'
 import { GrantSet, NO_GRANTS } from './grant-set.js'
 import { describeRole, findLine, idsOf } from './graph.js'
-import type { GrantChange, RbacChange, RbacData, RbacRefusal, RbacStats, RbacStore, Role } from './store.js'
-import { rolesNeededBy, type RoleNode, type UserNode } from './store.js'
+import type { DenialChange, Grant, GrantChange, RbacChangeV2, RbacData, RbacRefusal, RbacStats } from './store.js'
+import { isVersion1Change, rolesNeededBy, type RbacStoreV2, type Role, type RoleNode, type UserNode } from './store.js'
 
 interface StoredRole extends RoleNode {
   name: string
   description: string
+  denials: GrantSet | undefined
   parents: readonly StoredRole[]
   readonly children: Set<StoredRole>
   readonly members: Set<string>
@@ -13,24 +15,29 @@ interface StoredRole extends RoleNode {
   soleMember: StoredUser | undefined
 }
 
-/** Replaced, never changed, except for grants of the user's own. */
+/** Replaced, never changed, except for what is in the user's own grants, denials and tenants. */
 interface StoredUser extends UserNode {
   readonly roles: readonly StoredRole[]
+  readonly tenants?: Map<string, readonly StoredRole[]> | undefined
 }
 
 const NO_ROLES: readonly StoredRole[] = []
 const NOBODY: StoredUser = { roles: NO_ROLES, grants: NO_GRANTS }
 
 /** Makes the default store, which lives and ends with the process. */
-export function createMemoryRbacStore(): RbacStore {
+export function createMemoryRbacStore(): RbacStoreV2 {
   const roles = new Map<string, StoredRole>()
   const users = new Map<string, StoredUser>()
+  /** The users who have a role in each tenant. */
+  const tenants = new Map<string, Set<string>>()
+  let hasHadDenials = false
   const role = (id: string): StoredRole => roles.get(id) as StoredRole
   const user = (id: string): StoredUser => users.get(id) ?? NOBODY
+  const rolesIn = (tenant: string, id: string): readonly StoredRole[] => user(id).tenants?.get(tenant) ?? NO_ROLES
 
-  function addRole({ id, name, description }: Omit<Role, 'parents'>, grants: GrantSet): void {
+  function addRole({ id, name, description }: Omit<Role, 'parents'>, grants: GrantSet, denials?: GrantSet): void {
     const links = { parents: NO_ROLES, children: new Set<StoredRole>(), members: new Set<string>() }
-    roles.set(id, { id, grants, ...links, name, description, soleMember: undefined })
+    roles.set(id, { id, grants, denials, ...links, name, description, soleMember: undefined })
   }
 
   function setParents(child: StoredRole, parents: readonly StoredRole[]): void {
@@ -39,9 +46,10 @@ export function createMemoryRbacStore(): RbacStore {
     child.parents = parents.length === 0 ? NO_ROLES : parents
   }
 
-  function setUser(id: string, held: readonly StoredRole[], grants: GrantSet): void {
+  function setUser(id: string, { roles: held, grants, denials, tenants: own }: StoredUser): void {
     const [first] = held
-    if (grants.size > 0) users.set(id, { roles: held, grants })
+    if (denials?.size || own?.size) users.set(id, { roles: held, grants, denials, tenants: own })
+    else if (grants.size > 0) users.set(id, { roles: held, grants })
     else if (first === undefined) users.delete(id)
     else if (held.length === 1) users.set(id, (first.soleMember ??= { roles: held, grants: NO_GRANTS }))
     else users.set(id, { roles: held, grants: NO_GRANTS })
@@ -51,8 +59,28 @@ export function createMemoryRbacStore(): RbacStore {
     if (target.members.has(id) === isMember) return
     if (isMember) target.members.add(id)
     else target.members.delete(id)
-    const { roles: held, grants } = user(id)
-    setUser(id, isMember ? held.concat(target) : without(held, target), grants)
+    const before = user(id)
+    setUser(id, { ...before, roles: isMember ? before.roles.concat(target) : without(before.roles, target) })
+  }
+
+  function setTenantRoles(tenant: string, id: string, held: readonly StoredRole[]): void {
+    const own = user(id).tenants ?? new Map<string, readonly StoredRole[]>()
+    const members = tenants.get(tenant) ?? new Set<string>()
+    if (held.length > 0) {
+      own.set(tenant, held)
+      tenants.set(tenant, members.add(id))
+    } else {
+      own.delete(tenant)
+      members.delete(id)
+      if (members.size === 0) tenants.delete(tenant)
+    }
+    setUser(id, { ...user(id), tenants: own })
+  }
+
+  function setTenantMembership(tenant: string, id: string, target: StoredRole, isMember: boolean): void {
+    const held = rolesIn(tenant, id)
+    if (held.includes(target) === isMember) return
+    setTenantRoles(tenant, id, isMember ? held.concat(target) : without(held, target))
   }
 
   function changeGrants(change: GrantChange): void {
@@ -60,7 +88,14 @@ export function createMemoryRbacStore(): RbacStore {
     const before = user(change.id)
     const grants = before.grants === NO_GRANTS ? new GrantSet() : before.grants
     grants.apply(change)
-    setUser(change.id, before.roles, grants)
+    setUser(change.id, { ...before, grants })
+  }
+
+  function changeDenials(change: DenialChange): void {
+    const denials = (change.kind === 'role' ? role : user)(change.id).denials ?? new GrantSet()
+    denials.apply(change)
+    if (change.kind === 'role') role(change.id).denials = denials
+    else setUser(change.id, { ...user(change.id), denials })
   }
 
   function addParent(child: StoredRole, parent: StoredRole): RbacRefusal | undefined {
@@ -72,25 +107,31 @@ export function createMemoryRbacStore(): RbacStore {
 
   function deleteRole(target: StoredRole): void {
     for (const id of target.members) setMembership(id, target, false)
+    for (const [tenant, members] of tenants) for (const id of members) setTenantMembership(tenant, id, target, false)
     for (const child of target.children) setParents(child, without(child.parents, target))
     setParents(target, NO_ROLES)
     roles.delete(target.id)
   }
 
   function replace(data: RbacData): void {
-    roles.clear()
-    users.clear()
-    for (const each of data.roles) addRole(each, new GrantSet(each.grants))
+    for (const map of [roles, users, tenants]) map.clear()
+    for (const each of data.roles) addRole(each, new GrantSet(each.grants), each.denials && new GrantSet(each.denials))
     for (const { id, parents } of data.roles) setParents(role(id), parents.map(role))
-    for (const { id, roles: held, grants } of data.users) {
+    for (const { id, roles: held, grants, denials, tenants: own = [] } of data.users) {
       for (const roleId of held) role(roleId).members.add(id)
-      setUser(id, held.map(role), grants.length === 0 ? NO_GRANTS : new GrantSet(grants))
+      setUser(id, {
+        roles: held.length === 0 ? NO_ROLES : held.map(role),
+        grants: grants.length === 0 ? NO_GRANTS : new GrantSet(grants),
+        denials: denials && new GrantSet(denials),
+      })
+      for (const entry of own) setTenantRoles(entry.tenant, id, entry.roles.map(role))
     }
   }
 
-  function apply(change: RbacChange): RbacRefusal | undefined {
+  function apply(change: RbacChangeV2): RbacRefusal | undefined {
     const unknown = rolesNeededBy(change).find((id) => !roles.has(id))
     if (unknown !== undefined) return { reason: 'unknown-role', role: unknown }
+    hasHadDenials ||= change.type === 'addDenial' || (change.type === 'replace' && !isVersion1Change(change))
     switch (change.type) {
       case 'createRole':
         if (roles.has(change.role)) return { reason: 'role-exists', role: change.role }
@@ -112,6 +153,17 @@ export function createMemoryRbacStore(): RbacStore {
       case 'unassignRole':
         setMembership(change.user, role(change.role), change.type === 'assignRole')
         break
+      case 'assignTenantRole':
+      case 'unassignTenantRole':
+        setTenantMembership(change.tenant, change.user, role(change.role), change.type === 'assignTenantRole')
+        break
+      case 'removeTenant':
+        for (const id of tenants.get(change.tenant) ?? []) setTenantRoles(change.tenant, id, NO_ROLES)
+        break
+      case 'addDenial':
+      case 'removeDenial':
+        changeDenials(change)
+        break
       case 'replace':
         replace(change.data)
         break
@@ -121,28 +173,45 @@ export function createMemoryRbacStore(): RbacStore {
     return undefined
   }
 
-  function stats(): RbacStats {
-    const counts = { roles: roles.size, users: users.size, assignments: 0, rolePermissions: 0, userPermissions: 0 }
-    for (const { grants, members } of roles.values()) {
-      counts.rolePermissions += grants.size
-      counts.assignments += members.size
-    }
-    for (const { grants } of users.values()) counts.userPermissions += grants.size
-    return counts
-  }
-
-  return {
+  const store: RbacStoreV2 = {
     getUser: (id) => users.get(id),
     getRole: (id) => roles.get(id),
     listRoles: () => Array.from(roles.values(), describeRole),
     getRoleUsers: (id) => [...(roles.get(id)?.members ?? [])],
+    getTenantRoleUsers: (id, tenant) =>
+      [...(tenants.get(tenant) ?? [])].filter((member) => rolesIn(tenant, member).includes(role(id))),
     apply,
     readAll: () => ({
-      roles: Array.from(roles.values(), (node) => ({ ...describeRole(node), grants: [...node.grants] })),
-      users: Array.from(users, ([id, node]) => ({ id, roles: idsOf(node.roles), grants: [...node.grants] })),
+      roles: Array.from(roles.values(), (node) => ({ ...describeRole(node), ...describeGrants(node) })),
+      users: Array.from(users, ([id, node]) => describeUser(id, node)),
     }),
-    stats,
+    stats: () => count(roles, users, tenants.size),
   }
+  return markBuiltIn(store, { mayHaveDenials: () => hasHadDenials })
+}
+
+function describeGrants({ grants, denials }: RoleNode | UserNode): { grants: Grant[]; denials?: Grant[] } {
+  return denials?.size ? { grants: [...grants], denials: [...denials] } : { grants: [...grants] }
+}
+
+function describeUser(id: string, node: UserNode): RbacData['users'][number] {
+  const tenants = Array.from(node.tenants ?? [], ([tenant, held]) => ({ tenant, roles: idsOf(held) }))
+  return { id, roles: idsOf(node.roles), ...describeGrants(node), ...(tenants.length > 0 && { tenants }) }
+}
+
+function count(roles: Map<string, RoleNode>, users: Map<string, UserNode>, tenants: number): RbacStats {
+  const counts = { roles: roles.size, users: users.size, assignments: 0, rolePermissions: 0, userPermissions: 0 }
+  let denials = 0
+  for (const role of roles.values()) {
+    counts.rolePermissions += role.grants.size
+    denials += role.denials?.size ?? 0
+  }
+  for (const user of users.values()) {
+    counts.userPermissions += user.grants.size
+    denials += user.denials?.size ?? 0
+    for (const held of [user.roles, ...(user.tenants?.values() ?? [])]) counts.assignments += held.length
+  }
+  return { ...counts, ...(tenants > 0 && { tenants }), ...(denials > 0 && { denials }) }
 }
 
 function without<T>(items: readonly T[], unwanted: T): T[] {

@@ -4,8 +4,8 @@ import { show } from '../common/options.js'
 import { findCycle, sortById } from './graph.js'
 import { patternToText, textToPattern } from './pattern.js'
 import { compareGrants } from './permissions.js'
-import type { Grant, RbacData } from './store.js'
-import { actionRule, idRule, labelRule, patternRule, resourceRule, type Rule } from './text.js'
+import { isVersion1Data, type Grant, type RbacData, type TenantRoles } from './store.js'
+import { actionRule, compareText, idRule, labelRule, patternRule, resourceRule, type Rule } from './text.js'
 
 /** The grants of a role or user in a policy. */
 export interface PolicyGrants {
@@ -21,22 +21,27 @@ export interface PolicyRole extends PolicyGrants {
   description?: string
   /** The ids of its parents. */
   inherits?: readonly string[]
+  /** What its members are refused, whatever they are granted. */
+  deny?: PolicyGrants
 }
 
 /** A user in a policy. */
 export interface PolicyUser extends PolicyGrants {
+  /** The roles that count in every tenant, and outside them. */
   roles?: readonly string[]
+  /** Roles by tenant. */
+  tenants?: Record<string, readonly string[]>
+  /** What the user is refused, whatever they are granted. */
+  deny?: PolicyGrants
 }
 
 /** Every role, assignment and grant, as plain data. */
 export interface Policy {
-  /** The format. Only 1 exists, and it is the default. */
+  /** The format: 1, or 2, which adds `tenants` and `deny`. Without it, either is read. */
   version?: number
   roles?: Record<string, PolicyRole>
   users?: Record<string, PolicyUser>
 }
-
-const VERSION = 1
 
 /** The keys and list positions that lead to a value. */
 export type PolicyPath = readonly (string | number)[]
@@ -63,9 +68,16 @@ export function checkPolicy(policy: unknown): RbacData {
   if (isThenable(policy)) throw new PolicyError([], 'expected a map, not a promise; await it first')
   if (policy === undefined || policy === null) throw new PolicyError([], `expected a map, not ${policy}`)
   // A later format may have other keys, so its version is the more useful complaint.
-  const { version = VERSION } = readMap(policy, [])
-  if (version !== VERSION && !(typeof version === 'string' && Number(version) === VERSION)) {
-    throw new PolicyError(['version'], `this release reads version ${VERSION}, not ${show(version)}`)
+  const { version = 2 } = readMap(policy, [])
+  const format = typeof version === 'string' ? Number(version) : version
+  if (format !== 1 && format !== 2) {
+    throw new PolicyError(['version'], `this release reads versions 1 and 2, not ${show(version)}`)
+  }
+  const readHolder = (value: unknown, path: PolicyPath, known: string[]): Record<string, unknown> => {
+    const fields = readFields(value, path, known)
+    const added = format === 1 ? ['tenants', 'deny'].find((key) => fields[key] !== undefined) : undefined
+    if (added !== undefined) throw new PolicyError([...path, added], `${added} needs "version: 2" at the top`)
+    return fields
   }
   const top = readFields(policy, [], ['version', 'roles', 'users'], /^(?:\$schema$|x-)/)
   const definitions = readMap(top.roles, ['roles'])
@@ -76,13 +88,21 @@ export function checkPolicy(policy: unknown): RbacData {
   const roles = Object.keys(definitions).map((id) => {
     const path = ['roles', id]
     readText(id, path, 'role id', idRule)
-    const role = readFields(definitions[id], path, ['name', 'description', 'inherits', 'permissions', 'patterns'])
+    const role = readHolder(definitions[id], path, [
+      'name',
+      'description',
+      'inherits',
+      'permissions',
+      'patterns',
+      'deny',
+    ])
     return {
       id,
       name: readText(role.name ?? id, [...path, 'name'], 'name', labelRule),
       description: readText(role.description ?? '', [...path, 'description'], 'description', labelRule),
       parents: readList(role.inherits ?? [], [...path, 'inherits'], 'role', knownRole),
       grants: readGrants(role, path),
+      ...readDenials(role.deny, [...path, 'deny']),
     }
   })
   const cycle = findCycle(new Map(roles.map(({ id, parents }) => [id, parents])))
@@ -95,14 +115,31 @@ export function checkPolicy(policy: unknown): RbacData {
   const users = Object.keys(members).map((id) => {
     const path = ['users', id]
     readText(id, path, 'user id', idRule)
-    const user = readFields(members[id], path, ['roles', 'permissions', 'patterns'])
+    const user = readHolder(members[id], path, ['roles', 'tenants', 'permissions', 'patterns', 'deny'])
     return {
       id,
       roles: readList(user.roles ?? [], [...path, 'roles'], 'role', knownRole),
       grants: readGrants(user, path),
+      ...readDenials(user.deny, [...path, 'deny']),
+      ...readTenants(user.tenants, [...path, 'tenants'], knownRole),
     }
   })
   return { roles, users }
+}
+
+function readDenials(value: unknown, path: PolicyPath): { denials?: Grant[] } {
+  const denials = readGrants(readFields(value, path, ['permissions', 'patterns']), path)
+  return denials.length > 0 ? { denials } : {}
+}
+
+function readTenants(value: unknown, path: PolicyPath, knownRole: Rule): { tenants?: TenantRoles[] } {
+  const tenants = Object.entries(readMap(value, path))
+    .map(([tenant, roles]) => ({
+      tenant: readText(tenant, [...path, tenant], 'tenant id', idRule),
+      roles: readList(roles ?? [], [...path, tenant], 'role', knownRole),
+    }))
+    .filter(({ roles }) => roles.length > 0)
+  return tenants.length > 0 ? { tenants } : {}
 }
 
 function readGrants(holder: Record<string, unknown>, holderPath: PolicyPath): Grant[] {
@@ -158,21 +195,38 @@ function readText(value: unknown, path: PolicyPath, what: string, rule: Rule): s
 }
 
 /** Sorted, and without what is empty or the default. `Object.fromEntries` keeps `__proto__` an ordinary key. */
-export function toPolicy({ roles, users }: RbacData): Required<Policy> {
-  const roleEntries = sortById(roles).map(({ id, name, description, parents, grants }): [string, PolicyRole] => [
+export function toPolicy(data: RbacData): Required<Policy> {
+  const { roles, users } = data
+  const roleEntries = sortById(roles).map(
+    ({ id, name, description, parents, grants, denials }): [string, PolicyRole] => [
+      id,
+      {
+        ...(name !== id && { name }),
+        ...(description !== '' && { description }),
+        ...(parents.length > 0 && { inherits: parents.toSorted() }),
+        ...groupGrants(grants),
+        ...(denials?.length && { deny: groupGrants(denials) }),
+      },
+    ],
+  )
+  const userEntries = sortById(users).map(({ id, roles: held, grants, denials, tenants }): [string, PolicyUser] => [
     id,
     {
-      ...(name !== id && { name }),
-      ...(description !== '' && { description }),
-      ...(parents.length > 0 && { inherits: parents.toSorted() }),
+      ...(held.length > 0 && { roles: held.toSorted() }),
+      ...(tenants?.length && {
+        tenants: Object.fromEntries(
+          tenants.toSorted((a, b) => compareText(a.tenant, b.tenant)).map((e) => [e.tenant, e.roles.toSorted()]),
+        ),
+      }),
       ...groupGrants(grants),
+      ...(denials?.length && { deny: groupGrants(denials) }),
     },
   ])
-  const userEntries = sortById(users).map(({ id, roles: held, grants }): [string, PolicyUser] => [
-    id,
-    { ...(held.length > 0 && { roles: held.toSorted() }), ...groupGrants(grants) },
-  ])
-  return { version: VERSION, roles: Object.fromEntries(roleEntries), users: Object.fromEntries(userEntries) }
+  return {
+    version: isVersion1Data(data) ? 1 : 2,
+    roles: Object.fromEntries(roleEntries),
+    users: Object.fromEntries(userEntries),
+  }
 }
 
 function groupGrants(grants: readonly Grant[]): PolicyGrants {

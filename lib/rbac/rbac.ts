@@ -1,46 +1,33 @@
-import { GinxError } from '../common/errors.js'
-import { OptionReader, show } from '../common/options.js'
-import { checkAsked, checkGrants, checkId, checkLabel, checkQuestions, checkResource } from './arguments.js'
-import { Engine, memberOf, userAllows, type Decider, type Source } from './decide.js'
-import { GrantSet } from './grant-set.js'
-import { describeRole, idsOf, sortById, withAncestors } from './graph.js'
-import { createMemoryRbacStore } from './memory-store.js'
-import { explainCheck, listPermissions } from './permissions.js'
+import { OptionReader } from '../common/options.js'
+import { checkAsked, checkGrant, checkGrants, checkId, checkLabel, checkResource } from './arguments.js'
+import { Engine } from './engine.js'
+import { describeRole, sortById } from './graph.js'
+import { listPermissions } from './permissions.js'
 import { checkPolicy, toPolicy } from './policy.js'
-import type { HolderKind, RbacChange, RbacRefusal } from './store.js'
+import { StoreClient } from './store-client.js'
+import type { DenialChange, HolderKind, RbacChangeV2 } from './store.js'
 import type { Rbac, RbacOptions, Resource } from './types.js'
-
-const STORE_METHODS = ['getUser', 'getRole', 'listRoles', 'getRoleUsers', 'apply', 'readAll', 'stats']
+import { createView } from './view.js'
 
 const engines = new WeakMap<object, Engine>()
 
 /** The promise-free way into a service that `createRbac` made. */
-export function engineOf(rbac: object): Decider | undefined {
+export function engineOf(rbac: object): Engine | undefined {
   return engines.get(rbac)
 }
 
 /** Makes a service that holds roles and grants and answers permission checks. */
 export function createRbac(options?: RbacOptions): Rbac {
-  const read = new OptionReader('createRbac', options, ['store', 'trustTokenRoles'])
-  const store = read.service('store', STORE_METHODS) ?? createMemoryRbacStore()
+  const read = new OptionReader('createRbac', options, ['store', 'storeTimeout', 'trustTokenRoles'])
+  const store = new StoreClient(read)
   const engine = new Engine(store, read.boolean('trustTokenRoles', false))
 
-  const findUser = (id: string) => engine.store.getUser(checkAsked('user id', id))
-  const findRole = (id: string) => engine.store.getRole(checkAsked('role id', id))
-
-  async function apply(change: RbacChange): Promise<void> {
-    const refusal = await engine.store.apply(change)
-    if (refusal) throw refusalError(refusal, change)
-  }
-
-  const check = (source: Source) => async (userId: string, resource: string, action: string) =>
-    engine.allows(checkAsked('user id', userId), source, checkAsked('resource', resource), checkAsked('action', action))
+  const apply = (change: RbacChangeV2) => store.apply(change)
+  const findUser = (id: string) => store.getUser(checkAsked('user id', id))
+  const findRole = (id: string) => store.getRole(checkAsked('role id', id))
 
   const link = (type: 'addParent' | 'removeParent') => async (role: string, parent: string) =>
     apply({ type, role: checkId('role', role), parent: checkId('role', parent) })
-
-  const membership = (type: 'assignRole' | 'unassignRole') => async (user: string, role: string) =>
-    apply({ type, user: checkId('user', user), role: checkId('role', role) })
 
   const changeMany =
     (type: 'addGrants' | 'removeGrants', kind: HolderKind) =>
@@ -53,6 +40,10 @@ export function createRbac(options?: RbacOptions): Rbac {
 
   const removeResource = (kind: HolderKind) => async (id: string, resource: Resource) =>
     apply({ type: 'removeResource', kind, id: checkId(kind, id), ...checkResource(resource) })
+
+  const changeDenial =
+    (type: DenialChange['type'], kind: HolderKind) => async (id: string, resource: Resource, action: string) =>
+      apply({ type, kind, id: checkId(kind, id), denial: checkGrant(resource, action) })
 
   const rbac: Rbac = {
     async createRole(id, name, description) {
@@ -75,22 +66,16 @@ export function createRbac(options?: RbacOptions): Rbac {
       return role && describeRole(role)
     },
     async listRoles() {
-      return sortById(await engine.store.listRoles()).map((role) => ({ ...role, parents: role.parents.toSorted() }))
+      return sortById(await store.listRoles()).map((role) => ({ ...role, parents: role.parents.toSorted() }))
     },
     roleExists: async (id) => (await findRole(id)) !== undefined,
     addRoleParent: link('addParent'),
     removeRoleParent: link('removeParent'),
 
-    assignRole: membership('assignRole'),
-    unassignRole: membership('unassignRole'),
-    async getUserRoles(userId, options) {
-      const inherited = new OptionReader('getUserRoles', options, ['inherited']).boolean('inherited', false)
-      const roles = (await findUser(userId))?.roles ?? []
-      return idsOf(inherited ? withAncestors(roles) : roles).sort()
-    },
-    getRoleUsers: async (roleId) => (await engine.store.getRoleUsers(checkAsked('role id', roleId))).toSorted(),
-    userHasRole: async (userId, roleId) =>
-      engine.holdsRole(checkAsked('user id', userId), [checkAsked('role id', roleId)]),
+    ...createView(store, engine, undefined),
+    forTenant: (tenant) => createView(store, engine, checkId('tenant', tenant)),
+    getUserTenants: async (userId) => [...((await findUser(userId))?.tenants?.keys() ?? [])].sort(),
+    removeTenant: async (tenant) => apply({ type: 'removeTenant', tenant: checkId('tenant', tenant) }),
 
     addRolePermission: changeOne('addGrants', 'role'),
     addRolePermissions: changeMany('addGrants', 'role'),
@@ -104,40 +89,22 @@ export function createRbac(options?: RbacOptions): Rbac {
     removeUserPermissions: removeResource('user'),
     getUserPermissions: async (userId) => listPermissions((await findUser(userId))?.grants),
     removeAllUserPermissions: async (id) => apply({ type: 'removeAllGrants', kind: 'user', id: checkId('user', id) }),
-    async getUserAllPermissions(userId) {
-      const user = await findUser(userId)
-      const holders = user === undefined ? [] : [user, ...withAncestors(user.roles)]
-      return listPermissions(new GrantSet(holders.flatMap(({ grants }) => [...grants])))
-    },
 
-    hasPermission: check('any'),
-    hasRolePermission: check('role'),
-    hasUserPermission: check('user'),
-    async explain(userId, resource, action) {
-      return explainCheck(await findUser(userId), checkAsked('resource', resource), checkAsked('action', action))
-    },
-    async checkPermissions(userId, list) {
-      const questions = checkQuestions(list)
-      const user = await findUser(userId)
-      return questions.map(([resource, action]) => userAllows(user, 'any', resource, action))
-    },
-    async isGranted(roleId, resource, action) {
-      const member = memberOf(await findRole(roleId))
-      return userAllows(member, 'role', checkAsked('resource', resource), checkAsked('action', action))
-    },
+    addRoleDenial: changeDenial('addDenial', 'role'),
+    removeRoleDenial: changeDenial('removeDenial', 'role'),
+    getRoleDenials: async (roleId) => listPermissions((await findRole(roleId))?.denials),
+    addUserDenial: changeDenial('addDenial', 'user'),
+    removeUserDenial: changeDenial('removeDenial', 'user'),
+    getUserDenials: async (userId) => listPermissions((await findUser(userId))?.denials),
 
     load: async (policy) => apply({ type: 'replace', data: checkPolicy(policy) }),
-    dump: async () => toPolicy(await engine.store.readAll()),
-    stats: async () => ({ ...(await engine.store.stats()) }),
-    close: async () => engine.close(),
+    dump: async () => toPolicy(await store.readAll()),
+    async stats() {
+      const { tenants, denials, ...counts } = await store.stats()
+      return { ...counts, ...(tenants ? { tenants } : {}), ...(denials ? { denials } : {}) }
+    },
+    close: async () => store.close(),
   }
   engines.set(rbac, engine)
   return rbac
-}
-
-function refusalError({ reason, role }: RbacRefusal, change: RbacChange): GinxError {
-  if (reason === 'role-exists') return new GinxError('GINX_RBAC_ROLE_EXISTS', `the role ${show(role)} already exists`)
-  if (reason === 'unknown-role') return new GinxError('GINX_RBAC_ROLE_NOT_FOUND', `there is no role ${show(role)}`)
-  const parent = show('parent' in change ? change.parent : role)
-  return new GinxError('GINX_RBAC_CYCLE', `the role ${show(role)} cannot inherit from ${parent}: that makes a cycle`)
 }

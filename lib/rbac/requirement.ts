@@ -1,7 +1,8 @@
 import { andThen, type MaybePromise } from '../common/maybe-promise.js'
 import { invalidArgument, show } from '../common/options.js'
 import { checkAsked } from './arguments.js'
-import { isAskable, type Decider, type Source } from './decide.js'
+import { isAskable, type Source } from './decide.js'
+import type { Decider } from './engine.js'
 import { engineOf } from './rbac.js'
 import type { Rbac } from './types.js'
 

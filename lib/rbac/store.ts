@@ -1,7 +1,7 @@
 import type { MaybePromise } from '../common/maybe-promise.js'
 import type { GrantSet } from './grant-set.js'
 
-/** One permission as it is stored. */
+/** One permission as it is stored. A denial has the same form. */
 export interface Grant {
   /** A name, `*` or `prefix/*`; or, with `pattern`, a regular expression whose flags lead it, as in `(?i)`. */
   readonly resource: string
@@ -24,29 +24,50 @@ export interface RoleNode {
   readonly description: string
   readonly parents: readonly RoleNode[]
   readonly grants: GrantSet
+  readonly denials?: GrantSet | undefined
 }
 
-/** A user's own grants and assigned roles. */
+/** A user's own grants and denials, and assigned roles. */
 export interface UserNode {
+  /** The roles that count in every tenant, and outside them. */
   readonly roles: readonly RoleNode[]
   readonly grants: GrantSet
+  readonly denials?: GrantSet | undefined
+  /** The roles assigned in each tenant. */
+  readonly tenants?: ReadonlyMap<string, readonly RoleNode[]> | undefined
 }
 
-/** Everything that a store holds, in any order. */
+/** The roles that one user is assigned in one tenant. */
+export interface TenantRoles {
+  tenant: string
+  roles: string[]
+}
+
+/** Everything that a store holds, in any order. The service leaves out `denials` and `tenants` where they are empty. */
 export interface RbacData {
-  readonly roles: readonly (Role & { grants: Grant[] })[]
-  readonly users: readonly { id: string; roles: string[]; grants: Grant[] }[]
+  readonly roles: readonly (Role & { grants: Grant[]; denials?: Grant[] })[]
+  readonly users: readonly {
+    id: string
+    roles: string[]
+    grants: Grant[]
+    denials?: Grant[]
+    tenants?: TenantRoles[]
+  }[]
 }
 
 /** How much a store holds. */
 export interface RbacStats {
   roles: number
-  /** Users who have a role or a grant. */
+  /** Users who have a role, a grant or a denial. */
   users: number
-  /** Pairs of a user and an assigned role. */
+  /** Pairs of a user and an assigned role, once for each tenant that has the pair. */
   assignments: number
   rolePermissions: number
   userPermissions: number
+  /** Tenants that have an assignment. The service leaves it out if there are none. */
+  tenants?: number
+  /** Of roles and users together. The service leaves it out if there are none. */
+  denials?: number
 }
 
 /** Who holds a grant. */
@@ -68,6 +89,22 @@ export type RbacChange =
   | { type: 'addParent' | 'removeParent'; role: string; parent: string }
   | { type: 'assignRole' | 'unassignRole'; role: string; user: string }
   | { type: 'replace'; data: RbacData }
+
+/** A change to the assignments of one tenant. */
+export type TenantChange =
+  | { type: 'assignTenantRole' | 'unassignTenantRole'; tenant: string; role: string; user: string }
+  | { type: 'removeTenant'; tenant: string }
+
+/** A change to one holder's denials. It has no `grants`, so that nothing can take it for a `GrantChange`. */
+export interface DenialChange {
+  type: 'addDenial' | 'removeDenial'
+  kind: HolderKind
+  id: string
+  denial: Grant
+}
+
+/** Every change that a store with tenants and denials is handed. */
+export type RbacChangeV2 = RbacChange | TenantChange | DenialChange
 
 /** Why a store made no change, and the role at fault. */
 export interface RbacRefusal {
@@ -93,9 +130,30 @@ export interface RbacStore {
   stats(): MaybePromise<RbacStats>
 }
 
+/** A store that also holds tenants and denials, as version 2 of a policy does. */
+export interface RbacStoreV2 extends RbacStore {
+  /**
+   * A store of your own sets this to be handed tenants and denials. The built-in stores need not, so a wrapper never
+   * inherits the claim from them.
+   */
+  readonly policyVersion?: 2
+  /** The users to whom the role is assigned directly in this tenant, without the global ones. */
+  getTenantRoleUsers(id: string, tenant: string): MaybePromise<string[]>
+  apply(change: RbacChangeV2): MaybePromise<RbacRefusal | undefined>
+}
+
 /** The roles that must exist for a change to be made. */
-export function rolesNeededBy(change: RbacChange): string[] {
+export function rolesNeededBy(change: RbacChangeV2): string[] {
   if ('kind' in change) return change.kind === 'role' ? [change.id] : []
-  if (change.type === 'replace' || change.type === 'createRole') return []
+  if (!('role' in change) || change.type === 'createRole') return []
   return 'parent' in change ? [change.role, change.parent] : [change.role]
+}
+
+export function isVersion1Data({ roles, users }: RbacData): boolean {
+  return !roles.some(({ denials }) => denials?.length) && !users.some((u) => u.denials?.length || u.tenants?.length)
+}
+
+/** Whether the change involves no tenant and no denial. */
+export function isVersion1Change(change: RbacChangeV2): boolean {
+  return change.type === 'replace' ? isVersion1Data(change.data) : !('tenant' in change || 'denial' in change)
 }

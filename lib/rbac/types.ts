@@ -1,10 +1,15 @@
 import type { Policy } from './policy.js'
-import type { RbacStats, RbacStore, Role } from './store.js'
+import type { RbacStats, RbacStore, RbacStoreV2, Role } from './store.js'
 
 /** Options of `createRbac`. */
 export interface RbacOptions {
   /** Where roles and grants live. Default: this process's memory. */
-  store?: RbacStore
+  store?: RbacStore | RbacStoreV2
+  /**
+   * How long to wait for the store; `load` and `dump` wait twelve times as long. Default `'5s'` for a store of your
+   * own, and `Infinity` for the SQL stores, which have their own timeouts.
+   */
+  storeTimeout?: number | string
   /** Whether guards and conditions also count the roles in the request's token. Default `false`. */
   trustTokenRoles?: boolean
 }
@@ -12,7 +17,7 @@ export interface RbacOptions {
 /** What a grant covers: a name, `*`, `prefix/*`, or an expression matched against the whole name. */
 export type Resource = string | RegExp
 
-/** One granted action. */
+/** One granted or denied action. */
 export interface Permission {
   resource: Resource
   action: string
@@ -26,21 +31,54 @@ export interface PermissionExplanation {
   allowed: boolean
   /** The grant that allowed it. */
   grant: Permission | undefined
-  /** The roles from the one assigned to the one that holds the grant. Empty for the user's own grant and for a denial. */
+  /** The denial that refused it, if one did. */
+  denial?: Permission
+  /** The roles from the one assigned to the one that holds the grant or denial. Empty if no role holds it. */
   roles: string[]
   /** The same as a sentence, for people. */
   reason: string
 }
 
+/** The questions that the service and its view of a tenant both answer. In each, a denial beats every grant. */
+export interface RbacQuestions {
+  /** Whether the user has the role, directly or by inheritance. */
+  userHasRole(userId: string, roleId: string): Promise<boolean>
+  /** The user's own grants and those of every role, each once, without those that a denial cancels whole. */
+  getUserAllPermissions(userId: string): Promise<Permission[]>
+  /** Counts the user's own grants and those that come through roles. */
+  hasPermission(userId: string, resource: string, action: string): Promise<boolean>
+  /** Counts only grants that come through roles. */
+  hasRolePermission(userId: string, resource: string, action: string): Promise<boolean>
+  /** Counts only the user's own grants. */
+  hasUserPermission(userId: string, resource: string, action: string): Promise<boolean>
+  /** `hasPermission`, with the grant or denial and the roles that it came through. */
+  explain(userId: string, resource: string, action: string): Promise<PermissionExplanation>
+  /** `hasPermission` for each entry, in order and as of one moment. */
+  checkPermissions(userId: string, list: readonly PermissionQuestion[]): Promise<boolean[]>
+  /** Whether the role or one of its ancestors has the permission. */
+  isGranted(roleId: string, resource: string, action: string): Promise<boolean>
+}
+
+/** One tenant's assignments. Every question counts them and the global ones. */
+export interface TenantRbac extends RbacQuestions {
+  assignRole(userId: string, roleId: string): Promise<void>
+  /** A global assignment of the same role stays. */
+  unassignRole(userId: string, roleId: string): Promise<void>
+  /** The ids of the assigned roles; with `inherited`, of their ancestors too. `global: false` leaves global ones out. */
+  getUserRoles(userId: string, options?: { inherited?: boolean; global?: boolean }): Promise<string[]>
+  /** The users to whom the role is assigned directly. `global: false` leaves global assignments out. */
+  getRoleUsers(roleId: string, options?: { global?: boolean }): Promise<string[]>
+}
+
 /** Roles, members and grants. Lists come back sorted, as copies. A change that names an unknown role is refused. */
-export interface Rbac {
+export interface Rbac extends RbacQuestions {
   /** Refuses an id that is taken. `name` defaults to the id. */
   createRole(id: string, name?: string, description?: string): Promise<void>
   getRole(id: string): Promise<Role | undefined>
   /** Changes what is given and keeps the rest. */
   updateRole(id: string, name?: string, description?: string): Promise<void>
   updateRole(id: string, changes: { name?: string; description?: string }): Promise<void>
-  /** Also removes its grants, its assignments and its place among other roles' parents. */
+  /** Also removes its grants and denials, its assignments in every tenant and its place among other roles' parents. */
   deleteRole(id: string): Promise<void>
   listRoles(): Promise<Role[]>
   roleExists(id: string): Promise<boolean>
@@ -48,14 +86,20 @@ export interface Rbac {
   addRoleParent(role: string, parent: string): Promise<void>
   removeRoleParent(role: string, parent: string): Promise<void>
 
+  /** A global assignment, which counts in every tenant. */
   assignRole(userId: string, roleId: string): Promise<void>
   unassignRole(userId: string, roleId: string): Promise<void>
   /** The ids of the assigned roles; with `inherited`, of their ancestors too. */
   getUserRoles(userId: string, options?: { inherited?: boolean }): Promise<string[]>
   /** The users to whom the role is assigned directly. */
   getRoleUsers(roleId: string): Promise<string[]>
-  /** Whether the user has the role, directly or by inheritance. */
-  userHasRole(userId: string, roleId: string): Promise<boolean>
+
+  /** A view of one tenant. It costs nothing to make, and throws unless `tenant` is valid as an id. */
+  forTenant(tenant: string): TenantRbac
+  /** The tenants in which the user is assigned a role. */
+  getUserTenants(userId: string): Promise<string[]>
+  /** Removes every assignment in the tenant. */
+  removeTenant(tenant: string): Promise<void>
 
   addRolePermission(roleId: string, resource: Resource, action: string): Promise<void>
   addRolePermissions(roleId: string, resource: Resource, actions: readonly string[]): Promise<void>
@@ -74,23 +118,20 @@ export interface Rbac {
   removeUserPermissions(userId: string, resource: Resource): Promise<void>
   /** The user's own grants. */
   getUserPermissions(userId: string): Promise<Permission[]>
-  /** Removes the user's own grants. Roles stay. */
+  /** Removes the user's own grants. Roles and denials stay. */
   removeAllUserPermissions(userId: string): Promise<void>
-  /** The user's own grants and those of every role, each once. */
-  getUserAllPermissions(userId: string): Promise<Permission[]>
 
-  /** Counts the user's own grants and those that come through roles. */
-  hasPermission(userId: string, resource: string, action: string): Promise<boolean>
-  /** Counts only grants that come through roles. */
-  hasRolePermission(userId: string, resource: string, action: string): Promise<boolean>
-  /** Counts only the user's own grants. */
-  hasUserPermission(userId: string, resource: string, action: string): Promise<boolean>
-  /** `hasPermission`, with the grant and the roles that it came through. */
-  explain(userId: string, resource: string, action: string): Promise<PermissionExplanation>
-  /** `hasPermission` for each entry, in order and as of one moment. */
-  checkPermissions(userId: string, list: readonly PermissionQuestion[]): Promise<boolean[]>
-  /** Whether the role or one of its ancestors has the permission. */
-  isGranted(roleId: string, resource: string, action: string): Promise<boolean>
+  /** Refuses this to everyone who has the role or inherits from it, whatever they are granted. */
+  addRoleDenial(roleId: string, resource: Resource, action: string): Promise<void>
+  /** Removes the denial that was added with these arguments. A wider denial stays. */
+  removeRoleDenial(roleId: string, resource: Resource, action: string): Promise<void>
+  /** The role's own denials, without its parents'. */
+  getRoleDenials(roleId: string): Promise<Permission[]>
+  /** Refuses this to the user in every tenant, whatever they are granted. */
+  addUserDenial(userId: string, resource: Resource, action: string): Promise<void>
+  removeUserDenial(userId: string, resource: Resource, action: string): Promise<void>
+  /** The user's own denials. */
+  getUserDenials(userId: string): Promise<Permission[]>
 
   /** Replaces everything, or nothing if the policy is invalid. */
   load(policy: Policy): Promise<void>

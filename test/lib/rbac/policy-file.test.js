@@ -130,7 +130,7 @@ t.test('an error names the file, the place and the cause', async (t) => {
     ['x-a: &a { roles: [b] }\nusers:\n  u: *a', /:3:3: users\.u\.roles\[0\]/],
     ['roles:\n  a:\n    inherits: [a]', /:3:5: .*cycle: a > a/],
     ['roles: [a]', /:1:1: roles: expected a map/],
-    ['version: 2', /:1:1: version: this release reads version 1/],
+    ['version: 3', /:1:1: version: this release reads versions 1 and 2/],
     ['version: 1\n---\nroles: {}', /:3:1: a second document/],
   ]) {
     t.match(await faultOf('p.yaml', content), expected, String(expected))
@@ -218,7 +218,7 @@ t.test('the JSON Schema agrees with the reader', async (t) => {
     [POLICY, true],
     [{ $schema: 'x', 'x-note': [], roles: { 7: null, b: { inherits: 7 } }, users: null }, true],
     [granting({ '/*': '*' }), true],
-    [{ version: 2 }, false],
+    [{ version: 3 }, false],
     [{ groups: {} }, false],
     [{ roles: { a: { roles: [] } } }, false],
     [{ users: { '': {} } }, false],

@@ -142,7 +142,7 @@ t.test('an invalid policy names the place and the cause', async (t) => {
     ['policy.yaml', /^policy: expected a map/],
     [Promise.resolve({}), /await it first/],
     [{ roles: new Map() }, /^roles: expected a map of keys and values, not a Map/],
-    [{ version: 2, groups: {} }, /^version: this release reads version 1, not 2/],
+    [{ version: 3, groups: {} }, /^version: this release reads versions 1 and 2, not 3/],
     [{ roles: { '': {} } }, /the role id must not be empty/],
     [{ users: { u: { roles: [7] } } }, /^users\.u\.roles\[0\]: the role must be a string, not 7/],
     [{ users: { u: { roles: ['constructor'] } } }, /'constructor' is unknown/],
