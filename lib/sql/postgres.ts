@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto'
 import { GinxError } from '../common/errors.js'
 import { OptionReader } from '../common/options.js'
+import { idRule } from '../rbac/text.js'
 import { readSettings, SHARED_OPTIONS, type Settings, type SqlRbacStoreOptions } from './options.js'
-import { query, timedOut, withTableNames, type Mode, type Program } from './program.js'
+import { query, timedOut, type Driver, type Mode, type Program } from './program.js'
+import { chooseSchema } from './search-path.js'
 import { createSqlStore, type SqlRbacStore } from './store.js'
 
 /** The part of a `pg` pool's client that the store uses. */
@@ -25,42 +27,67 @@ export interface PostgresPool {
 export interface PostgresRbacStoreOptions extends SqlRbacStoreOptions {
   /** A `pg.Pool`. The store never ends it. */
   pool: PostgresPool
+  /** The schema that holds the tables, exactly as it is named. It must exist. Default: the first in the `search_path`. */
+  schema?: string
 }
 
 const QUERY_CANCELED = '57014'
+/** PostgreSQL cuts a longer name, which would make two schemas one. */
+const MAX_NAME_BYTES = 63
 
 /** Without a listener, a broken connection ends the process. The statement that needs it fails with the cause instead. */
 function leaveToNextStatement(): void {}
 
 /** Makes an RBAC store in PostgreSQL, which any number of processes can share. */
 export function createPostgresRbacStore(options: PostgresRbacStoreOptions): SqlRbacStore {
-  const read = new OptionReader('createPostgresRbacStore', options, ['pool', ...SHARED_OPTIONS])
+  const read = new OptionReader('createPostgresRbacStore', options, ['pool', 'schema', ...SHARED_OPTIONS])
   const pool = read.service('pool', ['connect', 'on', 'listenerCount'])
   if (pool === undefined) throw read.missing('pool', 'pass a pg.Pool')
   if (typeof pool.totalCount !== 'number') throw read.invalid('pool', 'must be a pg.Pool, not a single client')
+  const schema = read.string('schema')
+  if (schema !== undefined && (idRule(schema) !== undefined || Buffer.byteLength(schema) > MAX_NAME_BYTES)) {
+    throw read.invalid('schema', `must be a name of up to ${MAX_NAME_BYTES} bytes of valid Unicode, without NUL`)
+  }
   const settings = readSettings(read)
   if (pool.listenerCount('error') === 0) pool.on('error', leaveToNextStatement)
+  return createSqlStore(createDriver(pool, settings, schema), settings)
+}
 
-  return createSqlStore(
-    {
-      text: 'TEXT COLLATE "C"',
-      tableOptions: '',
-      findTable: 'SELECT 1 FROM pg_catalog.pg_class WHERE relname = ? AND pg_catalog.pg_table_is_visible(oid)',
-      checkDatabase,
-      transaction: (mode, program) => transaction(pool, settings, mode, program()),
+function createDriver(pool: PostgresPool, settings: Settings, named: string | undefined): Driver {
+  const { tablePrefix } = settings
+  // Chosen once and written into every statement: a pooled connection's search_path is anyone's to change.
+  let schema = named ?? ''
+  return {
+    text: 'TEXT COLLATE "C"',
+    tableOptions: '',
+    *open() {
+      yield* checkEncoding()
+      schema ||= yield* chooseSchema(`${tablePrefix}schema`)
     },
-    settings,
-  )
+    *hasTable(name) {
+      const text = `SELECT 1 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+        WHERE n.nspname = ? AND c.relname = ?`
+      return (yield* query(text, schema, tablePrefix + name)).length > 0
+    },
+    transaction: (mode, program) =>
+      transaction(pool, settings, mode, program(), (text) => toPostgres(text, schema, tablePrefix)),
+  }
 }
 
 /** In another encoding, one id that does not convert would fail every check in its batch. */
-function* checkDatabase(): Program<void> {
+function* checkEncoding(): Program<void> {
   const [row] = yield* query<{ name: string }>(`SELECT current_setting('server_encoding') AS name`)
   if (row?.name === 'UTF8' || row?.name === 'SQL_ASCII') return
   throw new GinxError('GINX_SQL_ENCODING', `the RBAC tables need a database encoded in UTF8, not ${row?.name}`)
 }
 
-async function transaction<T>(pool: PostgresPool, settings: Settings, mode: Mode, program: Program<T>): Promise<T> {
+async function transaction<T>(
+  pool: PostgresPool,
+  settings: Settings,
+  mode: Mode,
+  program: Program<T>,
+  translate: (text: string) => string,
+): Promise<T> {
   const { tablePrefix, timeout, writeTimeout } = settings
   const limit = mode === 'check' ? timeout : writeTimeout
   const client = await connect(pool, timeout)
@@ -72,7 +99,7 @@ async function transaction<T>(pool: PostgresPool, settings: Settings, mode: Mode
     if (mode === 'write') await send('SELECT pg_advisory_xact_lock($1)', [lockKey(tablePrefix)])
     let step = program.next()
     while (!step.done) {
-      const { rows } = await send(toPostgres(step.value.text, tablePrefix), [...step.value.parameters])
+      const { rows } = await send(translate(step.value.text), [...step.value.parameters])
       step = program.next(rows)
     }
     await send('COMMIT')
@@ -100,11 +127,14 @@ function lockKey(tablePrefix: string): string {
   return String(createHash('sha256').update(`fastify-ginx:${tablePrefix}`).digest().readBigInt64BE())
 }
 
-function toPostgres(text: string, tablePrefix: string): string {
+/** In one pass, so that nothing in a quoted name is taken for a placeholder. An index takes its table's schema. */
+function toPostgres(text: string, schema: string, tablePrefix: string): string {
   let count = 0
-  return withTableNames(text, tablePrefix)
-    .replaceAll('IN (?)', '= ANY(?)')
-    .replaceAll('?', () => `$${++count}`)
+  return text.replace(/"[^"]*"|IN \(\?\)|\?|(INDEX )?\{(\w+)\}/g, (found, index?: string, name?: string) => {
+    if (name !== undefined) return `${index ?? `"${schema.replaceAll('"', '""')}".`}"${tablePrefix}${name}"`
+    if (found.startsWith('"')) return found
+    return found === '?' ? `$${++count}` : `= ANY($${++count})`
+  })
 }
 
 async function connect(pool: PostgresPool, limit: number): Promise<PostgresClient> {

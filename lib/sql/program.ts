@@ -26,10 +26,10 @@ export interface Driver {
   readonly text: string
   /** What follows the definition of a table. */
   readonly tableOptions: string
-  /** Gives a row if the table named by its parameter exists. */
-  readonly findTable: string
-  /** Refuses a database that cannot hold the tables. */
-  checkDatabase?(): Program<void>
+  /** Runs before anything else. Settles where the tables are, and refuses a database that cannot hold them. */
+  open?(): Program<void>
+  /** `name` is without the prefix. */
+  hasTable(name: string): Program<boolean>
   transaction<T>(mode: Mode, program: () => Program<T>): MaybePromise<T>
 }
 
@@ -54,10 +54,6 @@ export function* insert(target: string, rows: Iterable<readonly Parameter[]>): P
 function insertStatement(target: string, rows: (readonly Parameter[])[]): Statement {
   const values = rows.map((row) => `(${row.map(() => '?').join()})`).join()
   return { text: `INSERT INTO ${target} VALUES ${values} ON CONFLICT DO NOTHING`, parameters: rows.flat() }
-}
-
-export function withTableNames(text: string, prefix: string): string {
-  return text.replace(/\{(\w+)\}/g, `"${prefix}$1"`)
 }
 
 export function timedOut(what: string, milliseconds: number, cause?: unknown): GinxError {

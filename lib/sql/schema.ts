@@ -39,20 +39,19 @@ export function* readVersion(): Program<number> {
   return checkVersion(row?.version)
 }
 
-function* findVersion(driver: Driver, prefix: string): Program<number | undefined> {
-  const found = yield* query(driver.findTable, `${prefix}schema`)
-  return found.length === 0 ? undefined : yield* readVersion()
+function* findVersion(driver: Driver): Program<number | undefined> {
+  return (yield* driver.hasTable('schema')) ? yield* readVersion() : undefined
 }
 
 /** Only reads, so that a process with no right to create tables can use those that exist. */
-export function* isUpToDate(driver: Driver, prefix: string): Program<boolean> {
-  if (driver.checkDatabase) yield* driver.checkDatabase()
-  return (yield* findVersion(driver, prefix)) === SCHEMA_VERSION
+export function* isUpToDate(driver: Driver): Program<boolean> {
+  if (driver.open) yield* driver.open()
+  return (yield* findVersion(driver)) === SCHEMA_VERSION
 }
 
 /** Runs under the write lock, and looks again because another process may have got there first. */
-export function* migrate(driver: Driver, prefix: string): Program<void> {
-  const version = yield* findVersion(driver, prefix)
+export function* migrate(driver: Driver): Program<void> {
+  const version = yield* findVersion(driver)
   if (version === undefined) {
     yield* query('CREATE TABLE {schema} (version INTEGER NOT NULL PRIMARY KEY)')
     yield* query('INSERT INTO {schema} (version) VALUES (0)')

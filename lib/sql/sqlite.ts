@@ -4,7 +4,7 @@ import type { GinxError } from '../common/errors.js'
 import { isThenable, type MaybePromise } from '../common/maybe-promise.js'
 import { invalidOption, OptionReader } from '../common/options.js'
 import { readSettings, SHARED_OPTIONS, type Settings, type SqlRbacStoreOptions } from './options.js'
-import { timedOut, withTableNames, type Driver, type Mode, type Program, type Statement } from './program.js'
+import { query, timedOut, type Driver, type Mode, type Program, type Statement } from './program.js'
 import { createSqlStore, type SqlRbacStore } from './store.js'
 
 /** The part of a prepared statement that the store uses. */
@@ -21,12 +21,12 @@ export interface SqliteDatabase {
 
 /** Options of `createSqliteRbacStore`. */
 export interface SqliteRbacStoreOptions extends SqlRbacStoreOptions {
-  /** An open database from `better-sqlite3`, `libsql` or `node:sqlite`. The store never closes it or sets a pragma. */
+  /** An open database from `better-sqlite3`, `libsql` or `node:sqlite`. The store never closes it, and leaves its settings as they are. */
   database: SqliteDatabase
 }
 
-/** Another connection holds a lock, or the application has a transaction open on this one. Codes differ by driver. */
-const BUSY = /database (?:table |schema )?is locked|transaction within a transaction/
+/** Another connection holds a lock, or the application has a transaction or iterator open on this one. Codes differ by driver. */
+const BUSY = /database (?:table |schema )?is locked|transaction within a transaction|connection is busy/
 const LONGEST_PAUSE = 25
 
 /** Makes an RBAC store in SQLite, which the processes of one machine can share. */
@@ -35,9 +35,7 @@ export function createSqliteRbacStore(options: SqliteRbacStoreOptions): SqlRbacS
   const database = read.service('database', ['prepare', 'exec'])
   if (database === undefined) throw read.missing('database', 'pass one from better-sqlite3, libsql or node:sqlite')
   // Callback and promise drivers have these methods too. The former also have all(); the latter are refused on use.
-  if ('all' in database) {
-    throw notSynchronous()
-  }
+  if ('all' in database) throw notSynchronous()
   const settings = readSettings(read)
   return createSqlStore(createDriver(database, settings), settings)
 }
@@ -55,9 +53,34 @@ function createDriver(database: SqliteDatabase, { tablePrefix, timeout, writeTim
     return []
   }
 
+  /** The application's setting when last read. Checks skip the reading while it is 0, until they meet a lock. */
+  let busyTimeout: number | undefined
+
+  /** SQLite's own wait for a lock blocks the event loop, so it is off for as long as the store has the connection. */
   function attempt<T>(mode: Mode, program: Program<T>): T {
-    // A deferred transaction that reads and then writes can fail at once, however long the busy timeout.
-    const begun = database.exec(mode === 'write' ? 'BEGIN IMMEDIATE' : 'BEGIN')
+    if (mode !== 'check' || busyTimeout !== 0) busyTimeout = suspendBusyTimeout()
+    try {
+      return runToEnd(mode, program)
+    } finally {
+      if (busyTimeout > 0) database.exec(`PRAGMA busy_timeout = ${busyTimeout}`)
+    }
+  }
+
+  function suspendBusyTimeout(): number {
+    try {
+      const [row] = prepared.memo('PRAGMA busy_timeout').all() as { timeout: unknown }[]
+      const milliseconds = Number(row?.timeout ?? 0)
+      if (milliseconds > 0) database.exec('PRAGMA busy_timeout = 0')
+      return milliseconds
+    } catch {
+      // A remote database may have no such setting. Any other fault shows again in the transaction.
+      return 0
+    }
+  }
+
+  function runToEnd<T>(mode: Mode, program: Program<T>): T {
+    // A writer takes every lock first, so that it never does its work only to find the file busy.
+    const begun = database.exec(mode === 'write' ? 'BEGIN EXCLUSIVE' : 'BEGIN')
     if (isThenable(begun)) {
       begun.then(() => database.exec('ROLLBACK')).then(undefined, () => {})
       throw notSynchronous()
@@ -73,10 +96,10 @@ function createDriver(database: SqliteDatabase, { tablePrefix, timeout, writeTim
     }
   }
 
-  /** Waits on timers, because SQLite's own busy timeout would block the event loop and belongs to the application. */
   async function retry<T>(mode: Mode, program: () => Program<T>): Promise<T> {
     const limit = mode === 'check' ? timeout : writeTimeout
     const deadline = performance.now() + limit
+    busyTimeout = undefined
     for (let tries = 1; ; tries++) {
       await sleep(1 + Math.random() * Math.min(tries * 2, LONGEST_PAUSE))
       try {
@@ -91,7 +114,10 @@ function createDriver(database: SqliteDatabase, { tablePrefix, timeout, writeTim
   return {
     text: 'TEXT',
     tableOptions: ' WITHOUT ROWID',
-    findTable: `SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = ?`,
+    *hasTable(name) {
+      const text = `SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = ?`
+      return (yield* query(text, tablePrefix + name)).length > 0
+    },
     transaction<T>(mode: Mode, program: () => Program<T>): MaybePromise<T> {
       try {
         return attempt(mode, program())
@@ -104,7 +130,7 @@ function createDriver(database: SqliteDatabase, { tablePrefix, timeout, writeTim
 }
 
 function toSqlite(text: string, tablePrefix: string): string {
-  return withTableNames(text, tablePrefix).replaceAll('IN (?)', 'IN (SELECT value FROM json_each(?))')
+  return text.replace(/\{(\w+)\}/g, `"${tablePrefix}$1"`).replaceAll('IN (?)', 'IN (SELECT value FROM json_each(?))')
 }
 
 function notSynchronous(): GinxError {

@@ -16,16 +16,16 @@ export interface SqlRbacStore extends RbacStore {
 }
 
 export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStore {
-  const { tablePrefix, writeTimeout } = settings
+  const { writeTimeout } = settings
   let isPrepared = false
   let preparing: Promise<void> | undefined
   let lastWrite: Promise<unknown> = Promise.resolve()
 
   function prepare(): MaybePromise<void> {
     if (isPrepared || preparing !== undefined) return preparing
-    const looked = driver.transaction('check', () => isUpToDate(driver, tablePrefix))
+    const looked = driver.transaction('check', () => isUpToDate(driver))
     const migrated = andThen(looked, (isCurrent) =>
-      isCurrent ? undefined : driver.transaction('write', () => migrate(driver, tablePrefix)),
+      isCurrent ? undefined : driver.transaction('write', () => migrate(driver)),
     )
     const done = andThen(migrated, () => void (isPrepared = true))
     if (isThenable(done)) preparing = Promise.resolve(done).finally(() => (preparing = undefined))

@@ -1,3 +1,14 @@
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+
+/** The name of a SQLite file that is removed when the test ends. */
+export function createSqliteFile(t) {
+  const folder = mkdtempSync(join(tmpdir(), 'ginx-sqlite-'))
+  t.teardown(() => rmSync(folder, { recursive: true }))
+  return join(folder, 'rbac.db')
+}
+
 /**
  * Connects to a PostgreSQL URL or a SQLite file. `options` is for the store; `watch(text, rowCount)` sees each statement
  * that the store has run. `GINX_SQLITE_DRIVER` names another SQLite driver, such as `node:sqlite`.

@@ -1,17 +1,9 @@
-import { mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
 import t from 'tap'
 import AsyncDatabase from 'libsql/promise'
 import { createSqliteRbacStore as createStore } from 'fastify-ginx/sql'
 import { POLICY } from '../contracts/rbac-store.js'
+import { createSqliteFile as createTarget } from '../contracts/sql-connection.js'
 import { connect, testSqlProcesses, testSqlStore } from '../contracts/sql-store.js'
-
-function createTarget(t) {
-  const folder = mkdtempSync(join(tmpdir(), 'ginx-sqlite-'))
-  t.teardown(() => rmSync(folder, { recursive: true }))
-  return join(folder, 'rbac.db')
-}
 
 await testSqlStore(t, { createStore, createTarget, fixture: 'sqlite-v1.sql', modelRuns: 15 })
 await t.test('processes', (t) => testSqlProcesses(t, { createStore, createTarget }))
