@@ -21,9 +21,13 @@ type Evaluate = (script: string, keys: string[], args: Argument[]) => Promise<un
 /** One face for both libraries. Strings in a reply come back as buffers. */
 export interface Driver {
   readonly isCluster: boolean
+  /** Whether it stays on a master that Sentinel has replaced. */
+  readonly missesFailover: boolean
   isOffline(): boolean
   evalSha: Evaluate
   eval: Evaluate
+  /** Redis's WAIT, which holds up the connection until it is answered. */
+  wait(replicas: number, timeout: number): Promise<unknown>
   /** Holds back writes to the socket, if the library does not batch them itself. Returns what releases them. */
   holdWrites(): (() => void) | undefined
 }
@@ -31,9 +35,11 @@ export interface Driver {
 interface IoRedis {
   status: string
   isCluster?: boolean
+  options?: { sentinels?: unknown; failoverDetector?: boolean }
   stream?: { cork?(): void; uncork(): void }
   evalshaBuffer(script: string, keyCount: number, ...rest: Argument[]): Promise<unknown>
   evalBuffer: IoRedis['evalshaBuffer']
+  wait: Driver['wait']
 }
 
 interface NodeRedis {
@@ -41,6 +47,7 @@ interface NodeRedis {
   withTypeMapping(mapping: Record<number, unknown>): NodeRedis
   evalSha(script: string, options: { keys: string[]; arguments: Argument[] }): Promise<unknown>
   eval: NodeRedis['evalSha']
+  wait: Driver['wait']
 }
 
 /** node-redis names each reply type by its first byte in the protocol. */
@@ -57,9 +64,11 @@ export function driverFor(client: unknown): Driver | undefined {
 function ioRedisDriver(client: IoRedis): Driver {
   return {
     isCluster: client.isCluster === true,
+    missesFailover: Boolean(client.options?.sentinels) && !client.options?.failoverDetector,
     isOffline: () => client.status !== 'ready',
     evalSha: (digest, keys, args) => client.evalshaBuffer(digest, keys.length, ...keys, ...args),
     eval: (source, keys, args) => client.evalBuffer(source, keys.length, ...keys, ...args),
+    wait: async (replicas, timeout) => client.wait(replicas, timeout),
     holdWrites() {
       const { stream } = client
       if (stream?.cork === undefined) return undefined
@@ -73,9 +82,11 @@ function nodeRedisDriver(client: NodeRedis): Driver {
   const binary = client.withTypeMapping({ [BULK_STRING]: Buffer })
   return {
     isCluster: 'masters' in client,
+    missesFailover: false,
     isOffline: () => client.isReady === false,
     evalSha: (digest, keys, args) => binary.evalSha(digest, { keys, arguments: args }),
     eval: (source, keys, args) => binary.eval(source, { keys, arguments: args }),
+    wait: async (replicas, timeout) => client.wait(replicas, timeout),
     holdWrites: () => undefined,
   }
 }

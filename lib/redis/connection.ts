@@ -3,12 +3,14 @@ import type { Duration } from '../common/duration.js'
 import { GinxError } from '../common/errors.js'
 import type { MaybePromise } from '../common/maybe-promise.js'
 import type { OptionReader } from '../common/options.js'
+import { warn } from '../common/warn.js'
 import { driverFor, type Argument, type Driver, type RedisClient } from './client.js'
+import { callFailed, isUnknownScript } from './failure.js'
 import type { Script } from './script.js'
 
 /** Options of every Redis store. */
 export interface RedisStoreOptions {
-  /** An ioredis or node-redis client, for one server or a cluster. The store never connects or closes it. */
+  /** An ioredis or node-redis client, for one server, Sentinel or a cluster. The store never connects or closes it. */
   client: RedisClient
   /** Starts every key, after the client's own `keyPrefix`. Default `'ginx:'`. */
   prefix?: string
@@ -23,6 +25,12 @@ const MAX_OVERDUE = 1000
 
 /** Even then one call goes out this often, in case the client has lost the others without settling them. */
 const PROBE_INTERVAL = 5000
+
+/** The longest that hurrying the replicas may hold up the connection. An idle server can add 100 ms. */
+const HURRY_TIMEOUT = 10
+
+/** Stores share a client, and its settings need one warning. */
+const warnedClients = new WeakSet<RedisClient>()
 
 interface Call {
   reject(error: Error): void
@@ -43,6 +51,7 @@ export class Connection {
   readonly #overdue = new Set<Call>()
   #batch: Batch | undefined
   #nextProbe = 0
+  #isHurrying = false
 
   constructor(read: OptionReader<RedisStoreOptions>) {
     const { client, prefix = 'ginx:' } = read.values
@@ -62,14 +71,35 @@ export class Connection {
     this.timeout = read.duration('timeout', 250, { min: 1, max: MAX_TIMER_DELAY })
     this.isCluster = driver.isCluster
     this.#driver = driver
+
+    if (driver.missesFailover && !warnedClients.has(client)) {
+      warnedClients.add(client)
+      warn(
+        'GINX_REDIS_NO_FAILOVER_DETECTOR',
+        'after a planned Sentinel fail-over this ioredis client keeps writing to the old master for some seconds, and ' +
+          'those revocations, limits and invalidations are lost; create it with "failoverDetector: true"',
+      )
+    }
+  }
+
+  get isOffline(): boolean {
+    return this.#driver.isOffline()
+  }
+
+  /** Asks the replicas to report their position at once. It proves nothing, and a cluster has no one node to ask. */
+  hurryReplicas(count: number): void {
+    if (this.isCluster || this.#isHurrying) return
+    this.#isHurrying = true
+    const done = (): void => void (this.#isHurrying = false)
+    this.#driver.wait(count, HURRY_TIMEOUT).then(done, done)
   }
 
   /** Resolves to the script's reply, as `parse` reads it. */
   run<T>(script: Script, keys: string[], args: Argument[], parse: (reply: unknown) => MaybePromise<T>): Promise<T> {
-    const isProbe = this.#overdue.size > 0 && (this.#overdue.size >= MAX_OVERDUE || this.#driver.isOffline())
+    const isProbe = this.#overdue.size > 0 && (this.#overdue.size >= MAX_OVERDUE || this.isOffline)
     if (isProbe) {
       const now = performance.now()
-      if (now < this.#nextProbe || this.#driver.isOffline()) {
+      if (now < this.#nextProbe || this.isOffline) {
         return Promise.reject(new GinxError('GINX_REDIS_UNAVAILABLE', 'Redis has not answered earlier calls'))
       }
       this.#nextProbe = now + PROBE_INTERVAL
@@ -89,7 +119,7 @@ export class Connection {
       }
       const fail = (cause: unknown): void => {
         if (!this.#settle(batch, call)) return
-        reject(new GinxError('GINX_REDIS_FAILED', 'a call to Redis failed', { cause }))
+        reject(callFailed(script, cause))
       }
       this.#driver.evalSha(script.digest, keys, args).then(succeed, (error: unknown) => {
         // EVAL runs the script and loads it in one step, on whichever node holds the key.
@@ -133,10 +163,6 @@ export class Connection {
     unanswered.clear()
     this.#nextProbe = performance.now() + PROBE_INTERVAL
   }
-}
-
-function isUnknownScript(error: unknown): boolean {
-  return error instanceof Error && error.message.startsWith('NOSCRIPT')
 }
 
 /** Reads a reply of 1 or 0, which ioredis gives as text under `stringNumbers`. */

@@ -2,4 +2,4 @@ export { createRedisCacheStore, type RedisCacheStoreOptions } from './cache-stor
 export type { IoRedisClient, NodeRedisClient, RedisClient } from './client.js'
 export type { RedisStoreOptions } from './connection.js'
 export { createRedisRateLimitStore } from './rate-limit-store.js'
-export { createRedisRevocationStore } from './revocation-store.js'
+export { createRedisRevocationStore, type RedisRevocationStoreOptions } from './revocation-store.js'

@@ -1,9 +1,22 @@
 import { randomUUID } from 'node:crypto'
+import { MAX_TIMER_DELAY } from '../common/clock.js'
+import type { Duration } from '../common/duration.js'
 import { OptionReader } from '../common/options.js'
 import type { RevocationStore } from '../jwt/store.js'
 import { asBoolean, asNothing, Connection, CONNECTION_OPTIONS, type RedisStoreOptions } from './connection.js'
+import { createEvictionCheck } from './eviction.js'
+import { isCrossSlot } from './failure.js'
 import { keyPart } from './keys.js'
-import { DIGITS, lua, SERVER_TIME } from './script.js'
+import { confirmByReplicas, type Confirmed } from './replicas.js'
+import { DIGITS, lua, SERVER_TIME, type Script } from './script.js'
+
+/** Options of `createRedisRevocationStore`. */
+export interface RedisRevocationStoreOptions extends RedisStoreOptions {
+  /** A revocation succeeds only once this many replicas have it. Count each that can be promoted. Default 0. */
+  replicas?: number
+  /** How long to wait for them. Unhurried, as on a cluster, they report once a second. Default `'2s'`. */
+  replicaTimeout?: Duration
+}
 
 // The user's key comes first. A value that is not a cut-off is an error, never "not revoked".
 const CUTOFF = `
@@ -37,23 +50,50 @@ redis.call('SET', KEYS[1], digits(math.max(now, cutoff) + 1), 'PX', digits(ttl))
 const STAMP = lua(SERVER_TIME, CUTOFF, `return math.max(now, cutoff)`)
 
 /** Makes a store through which a token revoked in one process is refused by all. Redis must not evict its keys. */
-export function createRedisRevocationStore(options: RedisStoreOptions): RevocationStore {
-  const redis = new Connection(new OptionReader('createRedisRevocationStore', options, CONNECTION_OPTIONS))
+export function createRedisRevocationStore(options: RedisRevocationStoreOptions): RevocationStore {
+  const known = [...CONNECTION_OPTIONS, 'replicas', 'replicaTimeout'] as const
+  const read = new OptionReader('createRedisRevocationStore', options, known)
+  const redis = new Connection(read)
+  const replicas = read.integer('replicas', 0, { min: 0 })
+  const replicaTimeout = read.duration('replicaTimeout', '2s', { min: 1, max: MAX_TIMER_DELAY })
+  const confirmed: Confirmed =
+    replicas === 0 ? (_key, write) => write() : confirmByReplicas(redis, replicas, replicaTimeout)
+
   const tokenKey = (tokenId: string): string => `${redis.prefix}revoked:v1:token:${keyPart(tokenId)}`
   const userKey = (userId: string): string => `${redis.prefix}revoked:v1:user:${keyPart(userId)}`
+  const checkEviction = createEvictionCheck(redis, userKey(''))
+  // A client that is not connected is left alone until its first use.
+  if (!redis.isOffline) checkEviction()
+
+  /** A user's key and a token's lie in different slots. A hosted server may enforce that on a plain client too. */
+  let hasSlots = redis.isCluster
+
   const isTokenRevoked = (tokenId: string): Promise<boolean> =>
     redis.run(IS_TOKEN_REVOKED, [tokenKey(tokenId)], [], asBoolean)
 
-  return {
-    isRevoked(tokenId, userId, stamp) {
-      if (!redis.isCluster) return redis.run(IS_REVOKED, [userKey(userId), tokenKey(tokenId)], [`${stamp}`], asBoolean)
-      // The two keys lie in different slots, so their nodes are asked side by side.
+  function isRevoked(tokenId: string, userId: string, stamp: number): Promise<boolean> {
+    checkEviction()
+    if (hasSlots) {
       const isUserRevoked = redis.run(IS_REVOKED, [userKey(userId)], [`${stamp}`], asBoolean)
       return Promise.all([isUserRevoked, isTokenRevoked(tokenId)]).then((answers) => answers.includes(true))
-    },
+    }
+    return redis.run(IS_REVOKED, [userKey(userId), tokenKey(tokenId)], [`${stamp}`], asBoolean).catch((error) => {
+      if (!isCrossSlot(error)) throw error
+      hasSlots = true
+      return isRevoked(tokenId, userId, stamp)
+    })
+  }
+
+  function revoke<T>(script: Script, key: string, args: string[], parse: (reply: unknown) => T): Promise<T> {
+    checkEviction()
+    return confirmed(key, () => redis.run(script, [key], args, parse))
+  }
+
+  return {
+    isRevoked,
     isTokenRevoked,
-    revokeToken: (tokenId, ttl) => redis.run(REVOKE_TOKEN, [tokenKey(tokenId)], [`${ttl}`, randomUUID()], asBoolean),
-    revokeUser: (userId, ttl) => redis.run(REVOKE_USER, [userKey(userId)], [`${ttl}`], asNothing),
+    revokeToken: (tokenId, ttl) => revoke(REVOKE_TOKEN, tokenKey(tokenId), [`${ttl}`, randomUUID()], asBoolean),
+    revokeUser: (userId, ttl) => revoke(REVOKE_USER, userKey(userId), [`${ttl}`], asNothing),
     stamp: (userId) => redis.run(STAMP, [userKey(userId)], [], Number),
   }
 }

@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Cluster, Redis } from 'ioredis'
@@ -20,9 +20,10 @@ export function hasRedis(t) {
 
 /**
  * Starts a server that ends with the test; `settings` are Redis directives. Gives `{ port, url, call, freeze, thaw,
- * kill, restart }`, where `call(...words)` runs a command on a connection of its own.
+ * kill, restart }`, where `call(...words)` runs a command on a connection of its own. With `sentinel`, the text of a
+ * configuration file, it is a Sentinel.
  */
-export async function startRedis(t, settings = {}) {
+export async function startRedis(t, { sentinel, ...settings } = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'ginx-redis-'))
   let child
   let admin
@@ -34,12 +35,19 @@ export async function startRedis(t, settings = {}) {
 
   async function launch(port) {
     const bus = settings['cluster-enabled'] ? { 'cluster-port': await freePort() } : {}
-    const directives = { port, bind: HOST, dir: folder, save: '', ...bus, ...settings }
+    const directives = { port, bind: HOST, dir: folder, ...(!sentinel && { save: '' }), ...bus, ...settings }
     const words = Object.entries(directives).flatMap(([name, value]) => [`--${name}`, `${value}`])
+    if (sentinel) {
+      writeFileSync(join(folder, 'sentinel.conf'), sentinel)
+      words.unshift(join(folder, 'sentinel.conf'), '--sentinel')
+    }
     child = spawn('redis-server', words, { stdio: ['ignore', 'pipe', 'inherit'] })
     await new Promise((resolve, reject) => {
       let output = ''
-      child.stdout.on('data', (chunk) => (output += chunk).includes('Ready to accept connections') && resolve())
+      child.stdout.on(
+        'data',
+        (chunk) => /Ready to accept connections|Sentinel ID is/.test((output += chunk)) && resolve(),
+      )
       child.once('error', reject).once('close', () => reject(new Error(`redis-server did not start:\n${output}`)))
     })
     admin = new Redis({ host: HOST, port, lazyConnect: true }).on('error', () => {})
@@ -70,9 +78,9 @@ export async function startRedis(t, settings = {}) {
   }
 }
 
-/** Starts three servers that share the slots. Gives `{ nodes, port, url, isCluster }`. */
-export async function startRedisCluster(t) {
-  const nodes = await Promise.all([1, 2, 3].map(() => startRedis(t, { 'cluster-enabled': 'yes' })))
+/** Starts `size` servers that share the slots. Gives `{ nodes, port, url, isCluster }`. */
+export async function startRedisCluster(t, size = 3) {
+  const nodes = await Promise.all(Array.from({ length: size }, () => startRedis(t, { 'cluster-enabled': 'yes' })))
   const edge = (index) => Math.floor((SLOTS * index) / nodes.length)
   for (const [index, node] of nodes.entries()) {
     await node.call('CLUSTER', 'ADDSLOTSRANGE', edge(index), edge(index + 1) - 1)
@@ -84,24 +92,52 @@ export async function startRedisCluster(t) {
   return { nodes, port: nodes[0].port, url: nodes[0].url, isCluster: true }
 }
 
+/** Starts a master and its replicas, and resolves once they have its writes. Gives `{ master, replicas }`. */
+export async function startReplicated(t, count = 1) {
+  const settings = { 'repl-diskless-sync-delay': 0 }
+  const [master, ...replicas] = await Promise.all(Array.from({ length: count + 1 }, () => startRedis(t, settings)))
+  for (const replica of replicas) await replica.call('REPLICAOF', HOST, master.port)
+  await until(async () => (await master.call('INFO', 'replication')).match(/state=online/g)?.length === count, 30_000)
+  await master.call('SET', 'started', 1, 'PX', 1)
+  await master.call('WAIT', count, 30_000)
+  return { master, replicas }
+}
+
+/** Starts a master named `main`, a replica and a Sentinel. Gives `{ master, replica, sentinel, sentinels }`. */
+export async function startSentinel(t) {
+  const { master, replicas } = await startReplicated(t)
+  const sentinel = await startRedis(t, {
+    sentinel: `sentinel monitor main ${HOST} ${master.port} 1\nsentinel down-after-milliseconds main 600000\n`,
+  })
+  // Sentinel's own timers, of up to 10 seconds, would make a test slow.
+  await sentinel.call('SENTINEL', 'DEBUG', 'INFO-PERIOD', 500, 'PING-PERIOD', 200)
+  const knowsReplica = async () =>
+    /master-link-status\W+ok/.test(JSON.stringify(await sentinel.call('SENTINEL', 'REPLICAS', 'main')))
+  await until(knowsReplica, 30_000)
+  return { master, replica: replicas[0], sentinel, sentinels: [{ host: HOST, port: sentinel.port }] }
+}
+
 /** The names that `connect` takes. */
 export const LIBRARIES = ['ioredis', 'node-redis']
 
-/** A ready client for a server or a cluster. It reconnects quickly, and closes with the test. */
-export async function connect(t, library, { port, url, isCluster }, options = {}) {
+/** A ready client for a server, a cluster or Sentinel. It reconnects quickly, and closes with the test. */
+export async function connect(t, library, { port, url, isCluster, sentinels }, options = {}) {
   if (library === 'ioredis') {
+    const address = sentinels ? { sentinels, name: 'main' } : { host: HOST, port }
     const client = isCluster
       ? new Cluster([{ host: HOST, port }], { lazyConnect: true, ...options })
-      : new Redis({ host: HOST, port, lazyConnect: true, retryStrategy: () => RECONNECT_DELAY, ...options })
+      : new Redis({ ...address, lazyConnect: true, retryStrategy: () => RECONNECT_DELAY, ...options })
     t.teardown(() => client.disconnect())
     await client.on('error', () => {}).connect()
     return client
   }
   // Loaded on demand, because it takes most of a second.
-  const { createClient, createCluster } = await import('redis')
+  const { createClient, createCluster, createSentinel } = await import('redis')
   const client = isCluster
     ? createCluster({ rootNodes: [{ url }], ...options })
-    : createClient({ url, socket: { reconnectStrategy: RECONNECT_DELAY }, ...options })
+    : sentinels
+      ? createSentinel({ name: 'main', sentinelRootNodes: sentinels, ...options })
+      : createClient({ url, socket: { reconnectStrategy: RECONNECT_DELAY }, ...options })
   t.teardown(() => client.isOpen && client.destroy())
   await client.on('error', () => {}).connect()
   return client
