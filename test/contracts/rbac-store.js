@@ -17,18 +17,21 @@ export const POLICY = {
   users: { '007': { roles: ['viewer'] }, u1: { roles: ['editor'], permissions: { billing: ['pay', 'refund'] } } },
 }
 
+/** Two services on one storage. `catchUp` lets each see the other's changes. */
+export async function setUpServices(t, createBackend, policy) {
+  const open = await createBackend(t)
+  const clock = createTestClock()
+  const [rbac, other] = [0, 1].map(() => createRbac({ store: open({ clock }) }))
+  if (policy) await rbac.load(policy)
+  return { rbac, other, catchUp: () => clock.advance('1s') }
+}
+
 /**
  * What every RBAC store must do. `createBackend(t)` prepares empty storage and returns `open(options)`, which gives
  * another store on that same storage.
  */
 export async function testRbacStore(t, createBackend, { modelRuns }) {
-  async function setUp(t, policy) {
-    const open = await createBackend(t)
-    const clock = createTestClock()
-    const [rbac, other] = [0, 1].map(() => createRbac({ store: open({ clock }) }))
-    if (policy) await rbac.load(policy)
-    return { rbac, other, catchUp: () => clock.advance('1s') }
-  }
+  const setUp = (t, policy) => setUpServices(t, createBackend, policy)
 
   await t.test('roles are created, read, updated and listed', async (t) => {
     const { rbac } = await setUp(t)
