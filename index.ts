@@ -3,11 +3,11 @@ export type { Duration } from './lib/common/duration.js'
 export { GinxError, type GinxErrorCode } from './lib/common/errors.js'
 export type { MaybePromise } from './lib/common/maybe-promise.js'
 
-export { abortWithError } from './lib/chain/answer.js'
+export { abortWithError } from './lib/request/answer.js'
 export { Chain, type ChainErrorHandler, type Step } from './lib/chain/chain.js'
-export type { Condition } from './lib/chain/condition.js'
-export { errorFormat, problemDetails, type ErrorFormatter } from './lib/chain/error-format.js'
-export { exposeHeader } from './lib/chain/headers.js'
+export type { Condition } from './lib/contract/condition.js'
+export { errorFormat, problemDetails, type ErrorFormatter } from './lib/request/error-format.js'
+export { exposeHeader } from './lib/fastify/headers.js'
 export { defineGuard, type Guard, type RouteHook } from './lib/chain/hook.js'
 export {
   defineMiddleware,
@@ -16,7 +16,7 @@ export {
   type StepPosition,
   type StepRun,
   type Trait,
-} from './lib/chain/middleware.js'
+} from './lib/contract/middleware.js'
 export type { ChainRouteOptions, GinxPlugin } from './lib/chain/plugin.js'
 export {
   getRequestId,
@@ -30,8 +30,8 @@ export {
   type AnyReply,
   type AnyRequest,
   type User,
-} from './lib/chain/request.js'
-export { getSignal } from './lib/chain/signal.js'
+} from './lib/request/request.js'
+export { getSignal } from './lib/request/signal.js'
 export type { Hook } from './lib/chain/step.js'
 
 export * from './conditions/http.js'
@@ -48,7 +48,7 @@ export * from './plugins/rate-limit/index.js'
 export * from './plugins/rbac/index.js'
 export * from './plugins/recovery.js'
 export * from './plugins/request-id.js'
-export * from './plugins/timeout/index.js'
+export * from './plugins/timeout.js'
 
 export * from './lib/cache/index.js'
 export * from './lib/explain/index.js'

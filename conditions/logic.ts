@@ -8,7 +8,7 @@ import {
   settle,
   type Condition,
   type RouteFacts,
-} from '../lib/chain/condition.js'
+} from '../lib/contract/condition.js'
 import { invalidArgument, show } from '../lib/common/options.js'
 
 /** Holds when all do. Left to right, stopping at the first that does not; true when empty. */

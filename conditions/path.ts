@@ -1,5 +1,5 @@
-import { defineCondition, type Condition, type RouteFacts } from '../lib/chain/condition.js'
-import { stateOf } from '../lib/chain/state.js'
+import { defineCondition, type Condition, type RouteFacts } from '../lib/contract/condition.js'
+import { stateOf } from '../lib/contract/state.js'
 import { invalidArgument, show } from '../lib/common/options.js'
 import { normalizePath } from '../lib/http/path-text.js'
 import {
@@ -9,7 +9,7 @@ import {
   type RouteShape,
   type RouteVariant,
 } from '../lib/http/route-shape.js'
-import { routedPath, routeOf, spell, variantOf } from '../lib/http/routed-path.js'
+import { routedPath, routeOf, spell, variantOf } from '../lib/fastify/routed-path.js'
 import { checkTexts, describeCall } from './arguments.js'
 
 interface PathTest {

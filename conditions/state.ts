@@ -1,6 +1,6 @@
-import { defineCondition, type Condition } from '../lib/chain/condition.js'
-import { markFactories } from '../lib/chain/middleware.js'
-import { getRequestId, getUserId, isTimeout } from '../lib/chain/request.js'
+import { defineCondition, type Condition } from '../lib/contract/condition.js'
+import { markFactories } from '../lib/contract/middleware.js'
+import { getRequestId, getUserId, isTimeout } from '../lib/request/request.js'
 
 /** Holds once `requestId` or `setRequestId` has given the request an id. */
 export function hasRequestId(): Condition {

@@ -1,12 +1,12 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError, discardRepresentation } from '../lib/chain/answer.js'
-import { cutShort, isClosed } from '../lib/chain/end.js'
-import { isPerRequestHeader } from '../lib/chain/headers.js'
-import { logEvent } from '../lib/chain/log.js'
-import { defineMiddleware, markFactories, type Middleware } from '../lib/chain/middleware.js'
+import { abortWithError, discardRepresentation } from '../lib/request/answer.js'
+import { cutShort, isClosed } from '../lib/fastify/end.js'
+import { isPerRequestHeader } from '../lib/fastify/headers.js'
+import { logEvent } from '../lib/request/log.js'
+import { defineMiddleware, markFactories, type Middleware } from '../lib/contract/middleware.js'
 import { definePlugin, type GinxPlugin } from '../lib/chain/plugin.js'
-import { stateOf, type ActiveState } from '../lib/chain/state.js'
+import { stateOf, type ActiveState } from '../lib/contract/state.js'
 import { OptionReader } from '../lib/common/options.js'
 
 export interface RecoveryOptions {

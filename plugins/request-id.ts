@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
-import { exposeHeader } from '../lib/chain/headers.js'
-import { defineMiddleware, markFactories, type Middleware } from '../lib/chain/middleware.js'
+import { exposeHeader } from '../lib/fastify/headers.js'
+import { defineMiddleware, markFactories, type Middleware } from '../lib/contract/middleware.js'
 import { definePlugin, type GinxPlugin } from '../lib/chain/plugin.js'
-import { assignRequestId, getRequestId, setRequestId } from '../lib/chain/request.js'
-import { stateOf } from '../lib/chain/state.js'
+import { assignRequestId, getRequestId, setRequestId } from '../lib/request/request.js'
+import { stateOf } from '../lib/contract/state.js'
 import { OptionReader } from '../lib/common/options.js'
 
 export interface RequestIdOptions {

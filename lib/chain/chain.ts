@@ -1,13 +1,13 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { GinxError } from '../common/errors.js'
 import { invalidArgument, show } from '../common/options.js'
-import { checkCondition, negate, type Condition } from './condition.js'
-import { errorFormat, type ErrorFormatter } from './error-format.js'
+import { checkCondition, negate, type Condition } from '../contract/condition.js'
+import { errorFormat, type ErrorFormatter } from '../request/error-format.js'
 import { createHook, type RouteHook } from './hook.js'
-import { defineMiddleware, LATER_PHASES, SPEC, type Middleware, type MiddlewareSpec } from './middleware.js'
+import { defineMiddleware, LATER_PHASES, SPEC, type Middleware, type MiddlewareSpec } from '../contract/middleware.js'
 import { createPlugin, hooksFor, type ChainRouteOptions, type GinxPlugin } from './plugin.js'
-import { Program, type StepNode } from './program.js'
-import { stateOf } from './state.js'
+import { Program, type StepNode } from '../run/program.js'
+import { stateOf } from '../contract/state.js'
 import { toSpec, type Hook } from './step.js'
 
 /** What a chain can run: a middleware, another chain, or an ordinary Fastify hook. */

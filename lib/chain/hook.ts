@@ -1,11 +1,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { OptionReader } from '../common/options.js'
-import { leaveHook } from './handler-phase.js'
+import { leaveHook } from '../run/handler-phase.js'
 import { closeWithServer } from './lifetime.js'
-import { defineMiddleware, SPEC, type Middleware, type MiddlewareSpec } from './middleware.js'
-import { Program } from './program.js'
-import { runPlan, type Done } from './runner.js'
-import { activate } from './state.js'
+import { defineMiddleware, SPEC, type Middleware, type MiddlewareSpec } from '../contract/middleware.js'
+import { Program } from '../run/program.js'
+import { runPlan, type Done } from '../run/runner.js'
+import { activate } from '../contract/state.js'
 
 /**
  * A hook for a route's `onRequest` or `preHandler`. Its parameters say nothing about the route, so that the route's

@@ -1,14 +1,14 @@
 import type { FastifyInstance, FastifyPluginCallback, RawServerBase } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { createErrorHandler, noticeError } from './failure.js'
-import { wrapHandler } from './handler-phase.js'
+import { createErrorHandler, noticeError } from '../run/failure.js'
+import { wrapHandler } from '../run/handler-phase.js'
 import { createHook, createLastHook, type RouteHook } from './hook.js'
 import { retain } from './lifetime.js'
-import { closeStandardOutput } from './log.js'
-import { SPEC, type Middleware } from './middleware.js'
-import { restoreContext, runAfterSteps, runSendPhases } from './phase-hooks.js'
-import { routePreflights } from './preflight.js'
-import { Program, type StepNode } from './program.js'
+import { closeStandardOutput } from '../request/log.js'
+import { SPEC, type Middleware } from '../contract/middleware.js'
+import { restoreContext, runAfterSteps, runSendPhases } from '../run/phase-hooks.js'
+import { routePreflights } from '../fastify/preflight.js'
+import { Program, type StepNode } from '../run/program.js'
 
 /** A plugin that applies to the scope that registers it. */
 export type GinxPlugin<Options extends object = Record<never, never>> = FastifyPluginCallback<Options, RawServerBase>

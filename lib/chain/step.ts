@@ -2,9 +2,9 @@ import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { GinxError } from '../common/errors.js'
 import { isThenable } from '../common/maybe-promise.js'
 import { show } from '../common/options.js'
-import { isDefinedCondition } from './condition.js'
-import { logEvent } from './log.js'
-import { defineMiddleware, isFactory, SPEC, specOf, type MiddlewareSpec } from './middleware.js'
+import { isDefinedCondition } from '../contract/condition.js'
+import { logEvent } from '../request/log.js'
+import { defineMiddleware, isFactory, SPEC, specOf, type MiddlewareSpec } from '../contract/middleware.js'
 
 /** An ordinary Fastify `onRequest` hook, async or callback style. */
 export type Hook = (

@@ -1,4 +1,4 @@
-import { conditionInfo, type Condition } from '../chain/condition.js'
+import { conditionInfo, type Condition } from '../contract/condition.js'
 import { labelOf, withoutMirroredHeads, type Survey, type SurveyedRoute, type SurveyedStep } from './routes.js'
 
 /** A likely mistake. As a string, it is its message. */

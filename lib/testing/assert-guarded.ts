@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { conditionInfo, isDefinedCondition, type Condition } from '../chain/condition.js'
+import { conditionInfo, isDefinedCondition, type Condition } from '../contract/condition.js'
 import { GinxError } from '../common/errors.js'
 import { invalidOption, OptionReader, show } from '../common/options.js'
 import type { AnyApp } from '../explain/explain.js'

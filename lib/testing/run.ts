@@ -7,10 +7,10 @@ import Fastify, {
   type LightMyRequestResponse,
 } from 'fastify'
 import { Chain, type Step } from '../chain/chain.js'
-import { checkCondition, type Condition } from '../chain/condition.js'
+import { checkCondition, type Condition } from '../contract/condition.js'
 import { defineGuard, type Guard } from '../chain/hook.js'
-import { markFactories } from '../chain/middleware.js'
-import { setUser, type User } from '../chain/request.js'
+import { markFactories } from '../contract/middleware.js'
+import { setUser, type User } from '../request/request.js'
 import { GinxError } from '../common/errors.js'
 import { invalidArgument, OptionReader, show } from '../common/options.js'
 

@@ -1,9 +1,9 @@
 import type { FastifyRequest } from 'fastify'
 import { Flights } from '../../lib/cache/flights.js'
 import type { CacheSelector, CacheUsage } from '../../lib/cache/store.js'
-import { watchEnd } from '../../lib/chain/end.js'
-import { watchHeaders } from '../../lib/chain/headers.js'
-import { createFailureLog } from '../../lib/chain/log.js'
+import { watchEnd } from '../../lib/fastify/end.js'
+import { watchHeaders } from '../../lib/fastify/headers.js'
+import { createFailureLog } from '../../lib/request/log.js'
 import {
   defineMiddleware,
   markFactories,
@@ -11,9 +11,9 @@ import {
   type Middleware,
   type MiddlewareSpec,
   type StepRun,
-} from '../../lib/chain/middleware.js'
+} from '../../lib/contract/middleware.js'
 import { definePlugin, type GinxPlugin } from '../../lib/chain/plugin.js'
-import { stateOf, type ActiveState } from '../../lib/chain/state.js'
+import { stateOf, type ActiveState } from '../../lib/contract/state.js'
 import { logReason, type CacheCounts, type Context } from './context.js'
 import { Entries } from './entries.js'
 import { readSelectors, Write, type CacheInvalidation } from './invalidation.js'

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
-import { replayInBackground } from '../../lib/chain/background.js'
-import { stateOf } from '../../lib/chain/state.js'
+import { replayInBackground } from '../../lib/fastify/background.js'
+import { stateOf } from '../../lib/contract/state.js'
 import { CONDITIONS } from '../../lib/cache/validators.js'
 
 /** A refresh has no client to give up on it. In milliseconds. */

@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError } from '../../lib/chain/answer.js'
-import { logEvent } from '../../lib/chain/log.js'
+import { abortWithError } from '../../lib/request/answer.js'
+import { logEvent } from '../../lib/request/log.js'
 import { isHttpToken } from '../../lib/common/options.js'
 import { splitList } from '../../lib/http/header-list.js'
 import type { CorsPolicy } from './policy.js'

@@ -1,11 +1,11 @@
-import { loggableError } from '../../lib/chain/loggable-error.js'
-import type { ActiveState } from '../../lib/chain/state.js'
-import { isUpgraded } from '../../lib/chain/upgrade.js'
+import { loggableError } from '../../lib/request/loggable-error.js'
+import type { ActiveState } from '../../lib/contract/state.js'
+import { isUpgraded } from '../../lib/fastify/upgrade.js'
 import { splitTarget } from '../../lib/http/path-text.js'
 import { Rejection } from '../../lib/http/rejection.js'
 import type { Target } from './output.js'
 import type { Redactor } from './redact.js'
-import { bodySize } from './size.js'
+import { bodySize } from '../../lib/fastify/body-size.js'
 
 /** What is noted when a request reaches the logger. */
 export interface Arrival {

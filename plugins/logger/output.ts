@@ -1,6 +1,6 @@
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import { pino, type LevelWithSilent } from 'pino'
-import { isFastifyLoggerOn, standardOutput } from '../../lib/chain/log.js'
+import { isFastifyLoggerOn, standardOutput } from '../../lib/request/log.js'
 import { createLogWriter, type LogDestination, type LogWriter } from '../../lib/log/index.js'
 
 /** Anything with `write(line)`, such as a log writer or a pino destination. */

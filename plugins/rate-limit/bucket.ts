@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { markFactories } from '../../lib/chain/middleware.js'
+import { markFactories } from '../../lib/contract/middleware.js'
 import { definePlugin, type GinxPlugin } from '../../lib/chain/plugin.js'
 import { MAX_TIMER_DELAY } from '../../lib/common/clock.js'
 import type { Duration } from '../../lib/common/duration.js'

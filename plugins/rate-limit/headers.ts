@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import { exposeHeader } from '../../lib/chain/headers.js'
+import { exposeHeader } from '../../lib/fastify/headers.js'
 import { timeToGain } from '../../lib/rate-limit/budget.js'
 import type { RateLimitDecision, RateLimitRule } from '../../lib/rate-limit/store.js'
 import type { LimiterOptions } from './options.js'

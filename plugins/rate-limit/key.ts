@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { getUserId } from '../../lib/chain/request.js'
+import { getUserId } from '../../lib/request/request.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { invalidArgument, show, type OptionReader } from '../../lib/common/options.js'
 import { addressKey, clientAddress, parseAddress } from '../../lib/http/address.js'

@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { Condition } from '../../lib/chain/condition.js'
+import type { Condition } from '../../lib/contract/condition.js'
 import type { Guard } from '../../lib/chain/hook.js'
 import type { Clock } from '../../lib/common/clock.js'
 import { GinxError } from '../../lib/common/errors.js'

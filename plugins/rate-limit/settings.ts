@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
-import { checkCondition, type Condition } from '../../lib/chain/condition.js'
+import { checkCondition, type Condition } from '../../lib/contract/condition.js'
 import type { Clock } from '../../lib/common/clock.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import type { OptionReader } from '../../lib/common/options.js'

@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { markFactories } from '../../lib/chain/middleware.js'
+import { markFactories } from '../../lib/contract/middleware.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader, show } from '../../lib/common/options.js'
 import { DAY, utcCalendar, zonedCalendar, type Calendar } from '../../lib/rate-limit/calendar.js'

@@ -1,8 +1,8 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError, afterApproval, afterCallback } from '../../lib/chain/answer.js'
+import { abortWithError, afterApproval, afterCallback } from '../../lib/request/answer.js'
 import { defineGuard, type Guard } from '../../lib/chain/hook.js'
-import { createFailureLog } from '../../lib/chain/log.js'
-import { getUserId, getUserRoles, type AnyRequest } from '../../lib/chain/request.js'
+import { createFailureLog } from '../../lib/request/log.js'
+import { getUserId, getUserRoles, type AnyRequest } from '../../lib/request/request.js'
 import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
 

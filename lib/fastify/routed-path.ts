@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
-import { decodeLeniently, escapePathText, escapeSegment, splitTarget } from './path-text.js'
-import { Rejection } from './rejection.js'
+import { decodeLeniently, escapePathText, escapeSegment, splitTarget } from '../http/path-text.js'
+import { Rejection } from '../http/rejection.js'
 import {
   numberParameters,
   parseRoute,
@@ -8,7 +8,7 @@ import {
   type RouteShape,
   type RouterRules,
   type RouteVariant,
-} from './route-shape.js'
+} from '../http/route-shape.js'
 import { isListed } from './route-table.js'
 import { routerRules, routerWith, type Router } from './router.js'
 

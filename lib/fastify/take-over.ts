@@ -1,7 +1,7 @@
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
-import { watchHeaders } from '../../lib/chain/headers.js'
-import { logEvent } from '../../lib/chain/log.js'
-import { stateOf, type ActiveState } from '../../lib/chain/state.js'
+import { watchHeaders } from './headers.js'
+import { logEvent } from '../request/log.js'
+import { stateOf, type ActiveState } from '../contract/state.js'
 
 type RawResponse = FastifyReply['raw']
 type Members = Record<string, unknown>

@@ -2,8 +2,8 @@ import type { IncomingMessage } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { HTTPMethod } from 'find-my-way'
 import { GinxError } from '../common/errors.js'
-import { routeTable } from '../http/route-table.js'
-import { routerRules, routerWith, type Router } from '../http/router.js'
+import { routeTable } from './route-table.js'
+import { routerRules, routerWith, type Router } from './router.js'
 
 // A preflight that matches no OPTIONS route runs only the root's hooks. So an inner scope gets a catch-all OPTIONS
 // route, under a constraint that holds only for preflights aimed at that scope's own routes. It can then neither collide

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { ActiveState } from './state.js'
+import type { ActiveState } from '../contract/state.js'
 
 /** Node sets `upgrade` only when a listener takes the connection; otherwise the header is an offer that it ignored. */
 type RawRequest = IncomingMessage & { upgrade?: boolean }

@@ -1,9 +1,9 @@
 import type { FastifyReply } from 'fastify'
 import { Rejection } from '../http/rejection.js'
-import { abortWithError } from './answer.js'
+import { abortWithError } from '../request/answer.js'
 import { holdNextAnswer, sendHeldAnswer } from './held-answer.js'
 import { isSealed } from './seal.js'
-import { peekState, type ActiveState, type RequestState } from './state.js'
+import { peekState, type ActiveState, type RequestState } from '../contract/state.js'
 import { closeIfNotUpgraded } from './upgrade.js'
 
 /**

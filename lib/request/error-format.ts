@@ -2,8 +2,8 @@ import { STATUS_CODES } from 'node:http'
 import type { FastifyRequest } from 'fastify'
 import { invalidArgument, show } from '../common/options.js'
 import { splitTarget } from '../http/path-text.js'
-import { defineMiddleware, markFactories, type Middleware } from './middleware.js'
-import { peekState, stateOf } from './state.js'
+import { defineMiddleware, markFactories, type Middleware } from '../contract/middleware.js'
+import { peekState, stateOf } from '../contract/state.js'
 
 /** Shapes an error body, synchronously. An object is sent as JSON; a string or buffer as it is. */
 export interface ErrorFormatter {

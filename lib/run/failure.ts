@@ -1,11 +1,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isThenable } from '../common/maybe-promise.js'
-import { isClosed } from './end.js'
-import { holdNextAnswer } from './held-answer.js'
-import { logPhaseFailure } from './log.js'
-import { routesOfRequest } from '../http/route-table.js'
-import { unseal } from './seal.js'
-import { peekState, type ActiveState, type ActiveStep, type Failure } from './state.js'
+import { isClosed } from '../fastify/end.js'
+import { holdNextAnswer } from '../fastify/held-answer.js'
+import { logPhaseFailure } from '../request/log.js'
+import { routesOfRequest } from '../fastify/route-table.js'
+import { unseal } from '../fastify/seal.js'
+import { peekState, type ActiveState, type ActiveStep, type Failure } from '../contract/state.js'
 
 type ErrorPhase = readonly [ActiveStep, 'onError' | 'recover']
 

@@ -1,11 +1,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isThenable } from '../common/maybe-promise.js'
-import { hasAnswered } from './answer.js'
-import { writeDirectly } from './held-answer.js'
-import { routesOfRequest } from '../http/route-table.js'
-import { seal, unseal } from './seal.js'
-import { peekState, type ActiveState, type ActiveStep } from './state.js'
-import { asFailure } from './step.js'
+import { hasAnswered } from '../request/answer.js'
+import { writeDirectly } from '../fastify/held-answer.js'
+import { routesOfRequest } from '../fastify/route-table.js'
+import { seal, unseal } from '../fastify/seal.js'
+import { peekState, type ActiveState, type ActiveStep } from '../contract/state.js'
+import { asFailure } from '../chain/step.js'
 
 type PayloadDone = (error?: Error | null, payload?: unknown) => void
 

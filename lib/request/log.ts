@@ -3,8 +3,8 @@ import { pino } from 'pino'
 import { systemClock, type Clock } from '../common/clock.js'
 import { createLogWriter, type LogWriter } from '../log/index.js'
 import { loggableError } from './loggable-error.js'
-import type { MiddlewareSpec, Phase } from './middleware.js'
-import { peekState } from './state.js'
+import type { MiddlewareSpec, Phase } from '../contract/middleware.js'
+import { peekState } from '../contract/state.js'
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import createRouter from 'find-my-way'
-import type { RouterRules } from './route-shape.js'
+import type { RouterRules } from '../http/route-shape.js'
 
 export type Router = ReturnType<typeof createRouter>
 

@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { linkResponse, peekState, type ActiveState } from '../../lib/chain/state.js'
+import { linkResponse, peekState, type ActiveState } from '../contract/state.js'
 
 type Write = (this: object, ...parts: unknown[]) => unknown
 

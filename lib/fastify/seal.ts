@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import type { ActiveState } from './state.js'
+import type { ActiveState } from '../contract/state.js'
 
 /** The ways to give a reply a content type again. */
 const TYPE_SETTERS = ['type', 'header'] as const

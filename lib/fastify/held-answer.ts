@@ -1,12 +1,12 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { dropHeader } from '../http/drop-header.js'
-import { discardRepresentation, renderError } from './answer.js'
+import { dropHeader } from './drop-header.js'
+import { discardRepresentation, renderError } from '../request/answer.js'
 import { cutShort } from './end.js'
 import { isPerRequestHeader } from './headers.js'
-import { logEvent } from './log.js'
-import { routesOfRequest } from '../http/route-table.js'
-import type { ActiveState, Failure, HeldAnswer } from './state.js'
+import { logEvent } from '../request/log.js'
+import { routesOfRequest } from './route-table.js'
+import type { ActiveState, Failure, HeldAnswer } from '../contract/state.js'
 
 /** Keeps the next `send` as the failure's answer. It then replaces whatever an error handler sends. */
 export function holdNextAnswer(state: ActiveState, failure: Failure, onHeld?: () => void): void {

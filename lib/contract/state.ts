@@ -1,8 +1,8 @@
 import type { AsyncResource } from 'node:async_hooks'
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
-import type { RoutedPath } from '../http/routed-path.js'
+import type { RoutedPath } from '../fastify/routed-path.js'
 import type { ParsedToken } from '../jwt/token.js'
-import type { ErrorFormatter } from './error-format.js'
+import type { ErrorFormatter } from '../request/error-format.js'
 import type { ExposedHeaders } from './exposed-headers.js'
 import type { MiddlewareSpec, StepRun } from './middleware.js'
 

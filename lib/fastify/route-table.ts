@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import { endOfGroup, parseRoute } from './route-shape.js'
+import { endOfGroup, parseRoute } from '../http/route-shape.js'
 import { routerRules } from './router.js'
 
 // `onRoute` misses every route declared before a plugin has loaded. `printRoutes()` is Fastify's only public view of

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
-import { routeOf } from '../http/routed-path.js'
-import { conditionInfo, settle, type Condition, type RouteFacts } from './condition.js'
-import { LATER_PHASES, type MiddlewareSpec, type Phase, type StepPosition, type Trait } from './middleware.js'
+import { routeOf } from '../fastify/routed-path.js'
+import { conditionInfo, settle, type Condition, type RouteFacts } from '../contract/condition.js'
+import { LATER_PHASES, type MiddlewareSpec, type Phase, type StepPosition, type Trait } from '../contract/middleware.js'
 
 /** A step, or a nested chain, with the condition under which it runs. */
 export type StepNode = { readonly condition?: Condition } & (

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
-import { watchEnd } from './end.js'
+import { watchEnd } from '../fastify/end.js'
 import type { AnyReply, AnyRequest } from './request.js'
-import { stateOf, type ActiveState, type RequestState } from './state.js'
+import { stateOf, type ActiveState, type RequestState } from '../contract/state.js'
 
 /**
  * A signal that aborts at the request's deadline or when the client disconnects, and never on a healthy request.

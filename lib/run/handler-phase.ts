@@ -1,11 +1,11 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import { isThenable, type MaybePromise } from '../common/maybe-promise.js'
-import { hasAnswered } from './answer.js'
-import { isClosed } from './end.js'
-import { routesOfRequest, type ListedRoute } from '../http/route-table.js'
+import { hasAnswered } from '../request/answer.js'
+import { isClosed } from '../fastify/end.js'
+import { routesOfRequest, type ListedRoute } from '../fastify/route-table.js'
 import { resume, type Done } from './runner.js'
-import { peekState, type ActiveState } from './state.js'
-import { asFailure } from './step.js'
+import { peekState, type ActiveState } from '../contract/state.js'
+import { asFailure } from '../chain/step.js'
 
 // The `onHandler` phase must come after every hook of the route, or a cache hit could skip a guard. There are two ways
 // to be sure of that: be the handler, or be the route's last `preHandler`.

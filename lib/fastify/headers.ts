@@ -1,9 +1,9 @@
 import type { OutgoingHttpHeaders } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { ExposedHeaders } from './exposed-headers.js'
-import { logPhaseFailure } from './log.js'
-import type { AnyReply } from './request.js'
-import { activate, linkResponse, peekState, type ActiveState } from './state.js'
+import { ExposedHeaders } from '../contract/exposed-headers.js'
+import { logPhaseFailure } from '../request/log.js'
+import type { AnyReply } from '../request/request.js'
+import { activate, linkResponse, peekState, type ActiveState } from '../contract/state.js'
 
 const NONE = new ExposedHeaders()
 

@@ -1,9 +1,9 @@
 import type { Http2ServerResponse, ServerHttp2Stream } from 'node:http2'
 import type { Socket } from 'node:net'
 import { isThenable } from '../common/maybe-promise.js'
-import { logPhaseFailure } from './log.js'
-import { abortSignal } from './signal.js'
-import { linkResponse, peekState, type ActiveState } from './state.js'
+import { logPhaseFailure } from '../request/log.js'
+import { abortSignal } from '../request/signal.js'
+import { linkResponse, peekState, type ActiveState } from '../contract/state.js'
 import { isUpgraded } from './upgrade.js'
 
 /** Arranges for the `onEnd` phases. Fastify's `onResponse` cannot serve: it does not run when the client leaves. */

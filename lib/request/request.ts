@@ -2,8 +2,8 @@ import { invalidArgument, show } from '../common/options.js'
 import { Rejection } from '../http/rejection.js'
 import type { ParsedToken } from '../jwt/token.js'
 import { isFastifyLoggerOn } from './log.js'
-import { trackSend } from './send.js'
-import { peekState, stateOf, type ActiveState } from './state.js'
+import { trackSend } from '../fastify/send.js'
+import { peekState, stateOf, type ActiveState } from '../contract/state.js'
 
 /** A Fastify request, whatever its route generics, type provider and HTTP version. */
 export interface AnyRequest {

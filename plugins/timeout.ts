@@ -1,5 +1,5 @@
-import { abortWithError, discardRepresentation, hasAnswered } from '../../lib/chain/answer.js'
-import { exposeHeader } from '../../lib/chain/headers.js'
+import { abortWithError, discardRepresentation, hasAnswered } from '../lib/request/answer.js'
+import { exposeHeader } from '../lib/fastify/headers.js'
 import {
   defineMiddleware,
   markFactories,
@@ -7,15 +7,15 @@ import {
   type Middleware,
   type StepPosition,
   type StepRun,
-} from '../../lib/chain/middleware.js'
-import { definePlugin, type GinxPlugin } from '../../lib/chain/plugin.js'
-import { abortSignal } from '../../lib/chain/signal.js'
-import { stateOf, type ActiveState } from '../../lib/chain/state.js'
-import { MAX_TIMER_DELAY } from '../../lib/common/clock.js'
-import type { Duration } from '../../lib/common/duration.js'
-import { OptionReader } from '../../lib/common/options.js'
-import { dropHeader } from '../../lib/http/drop-header.js'
-import { takeOver } from './take-over.js'
+} from '../lib/contract/middleware.js'
+import { definePlugin, type GinxPlugin } from '../lib/chain/plugin.js'
+import { abortSignal } from '../lib/request/signal.js'
+import { stateOf, type ActiveState } from '../lib/contract/state.js'
+import { MAX_TIMER_DELAY } from '../lib/common/clock.js'
+import type { Duration } from '../lib/common/duration.js'
+import { OptionReader } from '../lib/common/options.js'
+import { dropHeader } from '../lib/fastify/drop-header.js'
+import { takeOver } from '../lib/fastify/take-over.js'
 
 export interface TimeoutOptions {
   /** The time allowed until the response begins. Zero or less times out at once. Default `'30s'`. */
