@@ -3,36 +3,51 @@ export type { Duration } from './lib/common/duration.js'
 export { GinxError, type GinxErrorCode } from './lib/common/errors.js'
 export type { MaybePromise } from './lib/common/maybe-promise.js'
 
-export { abortWithError } from './lib/request/answer.js'
-export { Chain, type ChainErrorHandler, type Step } from './lib/chain/chain.js'
-export type { Condition } from './lib/contract/condition.js'
-export { errorFormat, problemDetails, type ErrorFormatter } from './lib/request/error-format.js'
-export { exposeHeader } from './lib/fastify/headers.js'
-export { defineGuard, type Guard, type RouteHook } from './lib/chain/hook.js'
+export {
+  Chain,
+  defineGuard,
+  type ChainErrorHandler,
+  type ChainRouteOptions,
+  type GinxPlugin,
+  type Guard,
+  type Hook,
+  type RouteHook,
+  type Step,
+} from './lib/chain/index.js'
 export {
   defineMiddleware,
+  type AnyReply,
+  type AnyRequest,
+  type Condition,
+  type Credential,
+  type ErrorFormatter,
   type Middleware,
   type MiddlewareSpec,
   type StepPosition,
   type StepRun,
+  type StepSecurity,
   type Trait,
-} from './lib/contract/middleware.js'
-export type { ChainRouteOptions, GinxPlugin } from './lib/chain/plugin.js'
+} from './lib/contract/index.js'
 export {
+  abortWithError,
+  errorFormat,
+  exposeHeader,
   getRequestId,
+  getScopes,
+  getSignal,
+  getTenant,
   getToken,
   getUserId,
   getUserRoles,
   isTimeout,
+  problemDetails,
   requireUserId,
   setRequestId,
   setUser,
-  type AnyReply,
-  type AnyRequest,
+  type Decision,
+  type Outcome,
   type User,
-} from './lib/request/request.js'
-export { getSignal } from './lib/request/signal.js'
-export type { Hook } from './lib/chain/step.js'
+} from './lib/request/index.js'
 
 export * from './conditions/http.js'
 export * from './conditions/logic.js'

@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { invalidArgument, show } from '../lib/common/options.js'
 import {
   checkCondition,
   conditionInfo,
@@ -8,8 +9,7 @@ import {
   settle,
   type Condition,
   type RouteFacts,
-} from '../lib/contract/condition.js'
-import { invalidArgument, show } from '../lib/common/options.js'
+} from '../lib/contract/index.js'
 
 /** Holds when all do. Left to right, stopping at the first that does not; true when empty. */
 export function and(...conditions: Condition[]): Condition {

@@ -1,6 +1,6 @@
-import { defineCondition, type Condition, type RouteFacts } from '../lib/contract/condition.js'
-import { stateOf } from '../lib/contract/state.js'
 import { invalidArgument, show } from '../lib/common/options.js'
+import { defineCondition, type Condition, type RouteFacts } from '../lib/contract/index.js'
+import { routedPath, shapeOf, spell, variantOf } from '../lib/fastify/index.js'
 import { normalizePath } from '../lib/http/path-text.js'
 import {
   couldSpell,
@@ -9,7 +9,6 @@ import {
   type RouteShape,
   type RouteVariant,
 } from '../lib/http/route-shape.js'
-import { routedPath, routeOf, spell, variantOf } from '../lib/fastify/routed-path.js'
 import { checkTexts, describeCall } from './arguments.js'
 
 interface PathTest {
@@ -89,7 +88,7 @@ export function routeIs(...patterns: string[]): Condition {
     route === undefined ? false : agree(route.variants.map((variant) => isListed(route, variant)))
 
   return defineCondition({ description: describeCall('routeIs', patterns), readsPath: true, settle }, (request) => {
-    const route = routeOf(request)
+    const route = shapeOf(request)
     return route !== undefined && isListed(route, variantOf(route, request))
   })
 }
@@ -132,7 +131,7 @@ function pathCondition(description: string, createTest: (foldCase: boolean) => P
   }
 
   return defineCondition({ description, readsPath: true, settle }, function matchesPath(request) {
-    const { spellings, foldCase } = (stateOf(request).path ??= routedPath(request))
+    const { spellings, foldCase } = routedPath(request)
     return spellings.some((foldCase ? folded : exact).matches)
   })
 }

@@ -1,12 +1,11 @@
 import type { FastifyRequest } from 'fastify'
-import { defineCondition, type Condition } from '../lib/contract/condition.js'
-import { markFactories } from '../lib/contract/middleware.js'
-import { getUserId, getUserRoles, type AnyRequest } from '../lib/request/request.js'
 import { GinxError } from '../lib/common/errors.js'
 import { andThen, isThenable, type MaybePromise } from '../lib/common/maybe-promise.js'
+import { defineCondition, markFactories, type AnyRequest, type Condition } from '../lib/contract/index.js'
 import type { Source } from '../lib/rbac/decide.js'
 import { answer, checkRoles, compileQuestion, deciderFor, type Asked } from '../lib/rbac/requirement.js'
 import type { Rbac } from '../lib/rbac/types.js'
+import { getUserId, getUserRoles } from '../lib/request/index.js'
 import { describeCall } from './arguments.js'
 
 /** Whether the user has any of the roles, directly or by inheritance. False without a user. */

@@ -1,6 +1,5 @@
-import { defineCondition, type Condition } from '../lib/contract/condition.js'
-import { markFactories } from '../lib/contract/middleware.js'
-import { getRequestId, getUserId, isTimeout } from '../lib/request/request.js'
+import { defineCondition, markFactories, type Condition } from '../lib/contract/index.js'
+import { getRequestId, getUserId, isTimeout } from '../lib/request/index.js'
 
 /** Holds once `requestId` or `setRequestId` has given the request an id. */
 export function hasRequestId(): Condition {

@@ -1,13 +1,17 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError, discardRepresentation } from '../lib/request/answer.js'
-import { cutShort, isClosed } from '../lib/fastify/end.js'
-import { isPerRequestHeader } from '../lib/fastify/headers.js'
-import { logEvent } from '../lib/request/log.js'
-import { defineMiddleware, markFactories, type Middleware } from '../lib/contract/middleware.js'
-import { definePlugin, type GinxPlugin } from '../lib/chain/plugin.js'
-import { stateOf, type ActiveState } from '../lib/contract/state.js'
+import { definePlugin, type GinxPlugin } from '../lib/chain/index.js'
 import { OptionReader } from '../lib/common/options.js'
+import {
+  defineMiddleware,
+  isPerRequestHeader,
+  markFactories,
+  stateOf,
+  type ActiveState,
+  type Middleware,
+} from '../lib/contract/index.js'
+import { cutShort, discardRepresentation, heldAnswer, isClosed } from '../lib/fastify/index.js'
+import { abortWithError, Decider, logEvent } from '../lib/request/index.js'
 
 export interface RecoveryOptions {
   /** Replaces the response: send one, or return its body. If it does neither, or throws, the default goes out. */
@@ -39,6 +43,8 @@ const CONNECTION_ERRORS: ReadonlySet<unknown> = new Set([
 /** These describe another body or connection when an HTTP client's error carries its upstream's headers. */
 const FRAMING_HEADER = /^(?:content-(?:encoding|length)|transfer-encoding|trailer|connection|keep-alive|upgrade)$/
 
+const decider = new Decider('recovery')
+
 /** Turns whatever is thrown into a safe response and one log line. */
 export function recovery(options?: RecoveryOptions): Middleware {
   const read = new OptionReader('recovery', options, ['handler', 'log'])
@@ -67,6 +73,8 @@ export function recovery(options?: RecoveryOptions): Middleware {
         return undefined
       }
 
+      if (status >= 500) decider.failed(request, 'error', status)
+      else decider.refused(request, 'error', status)
       const prepare = (): void => {
         discardRepresentation(reply)
         reply.code(status)
@@ -75,7 +83,7 @@ export function recovery(options?: RecoveryOptions): Middleware {
       prepare()
       if (handler === undefined) return abortWithError(reply, status, message)
       return tryHandler(handler, error, request, reply, log).then(() => {
-        if (state.failure?.answer !== undefined || reply.raw.headersSent) return
+        if (heldAnswer(state) !== undefined || reply.raw.headersSent) return
         prepare()
         abortWithError(reply, status, message)
       })
@@ -94,7 +102,7 @@ async function tryHandler(
     const result = handler(error, request, reply)
     const body: unknown = result === reply ? undefined : await result
     const isBody = typeof body === 'string' || (typeof body === 'object' && body !== null && !(body instanceof Error))
-    if (isBody && stateOf(request).failure?.answer === undefined) reply.send(body)
+    if (isBody && heldAnswer(stateOf(request) as ActiveState) === undefined) reply.send(body)
   } catch (err) {
     logEvent(request, 'error', 'recovery handler failed', { err }, log)
   }

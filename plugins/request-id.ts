@@ -1,11 +1,9 @@
 import { randomUUID } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
-import { exposeHeader } from '../lib/fastify/headers.js'
-import { defineMiddleware, markFactories, type Middleware } from '../lib/contract/middleware.js'
-import { definePlugin, type GinxPlugin } from '../lib/chain/plugin.js'
-import { assignRequestId, getRequestId, setRequestId } from '../lib/request/request.js'
-import { stateOf } from '../lib/contract/state.js'
+import { definePlugin, type GinxPlugin } from '../lib/chain/index.js'
 import { OptionReader } from '../lib/common/options.js'
+import { defineMiddleware, markFactories, stateOf, type ActiveState, type Middleware } from '../lib/contract/index.js'
+import { assignRequestId, exposeHeader, getRequestId, sendRequestId, setRequestId } from '../lib/request/index.js'
 
 export interface RequestIdOptions {
   /** The header that is read and written. Default `X-Request-ID`. */
@@ -25,7 +23,7 @@ export function requestId(options?: RequestIdOptions): Middleware {
   const read = new OptionReader('requestId', options, ['header', 'generate', 'ignoreIncoming', 'injectContext'])
   const header = read.token('header', 'X-Request-ID')
   const key = header.toLowerCase()
-  const keys = [key]
+  const keys = [key] as const
   const generate = read.callback('generate')
   const ignoreIncoming = read.boolean('ignoreIncoming', false)
   const injectContext = read.callback('injectContext')
@@ -33,7 +31,7 @@ export function requestId(options?: RequestIdOptions): Middleware {
   return defineMiddleware({
     name: 'requestId',
     onRequest(request, reply) {
-      const state = stateOf(request)
+      const state = stateOf(request) as ActiveState
       // An id given earlier may already be in a log line or another header.
       if (state.requestId === undefined) {
         const incoming = ignoreIncoming ? undefined : request.headers[key]
@@ -41,8 +39,7 @@ export function requestId(options?: RequestIdOptions): Middleware {
         else if (generate === undefined) assignRequestId(request, randomUUID())
         else setRequestId(request, generate(request))
       }
-      state.requestIdHeaders = state.requestIdHeaders?.concat(keys) ?? keys
-      reply.header(key, state.requestId)
+      sendRequestId(state, keys)
       exposeHeader(reply, header)
     },
     around: injectContext && ((request, next) => injectContext(getRequestId(request)!, next)),

@@ -1,21 +1,21 @@
-import { abortWithError, discardRepresentation, hasAnswered } from '../lib/request/answer.js'
-import { exposeHeader } from '../lib/fastify/headers.js'
-import {
-  defineMiddleware,
-  markFactories,
-  SPEC,
-  type Middleware,
-  type StepPosition,
-  type StepRun,
-} from '../lib/contract/middleware.js'
-import { definePlugin, type GinxPlugin } from '../lib/chain/plugin.js'
-import { abortSignal } from '../lib/request/signal.js'
-import { stateOf, type ActiveState } from '../lib/contract/state.js'
+import { definePlugin, type GinxPlugin } from '../lib/chain/index.js'
 import { MAX_TIMER_DELAY } from '../lib/common/clock.js'
 import type { Duration } from '../lib/common/duration.js'
 import { OptionReader } from '../lib/common/options.js'
-import { dropHeader } from '../lib/fastify/drop-header.js'
-import { takeOver } from '../lib/fastify/take-over.js'
+import {
+  defineMiddleware,
+  markFactories,
+  Slot,
+  SPEC,
+  stateOf,
+  type ActiveState,
+  type Middleware,
+  type StepPosition,
+  type StepRun,
+} from '../lib/contract/index.js'
+import { discardRepresentation, dropHeader, isAwaitingAnswer, pinHeader, takeOver } from '../lib/fastify/index.js'
+import { abortWithError, Decider, exposeHeader, hasAnswered, isObedience, logEvent } from '../lib/request/index.js'
+import { addStep } from '../lib/run/index.js'
 
 export interface TimeoutOptions {
   /** The time allowed until the response begins. Zero or less times out at once. Default `'30s'`. */
@@ -24,7 +24,10 @@ export interface TimeoutOptions {
   status?: number
 }
 
-type Deadline = StepRun<NodeJS.Timeout>
+/** The step that is in force. */
+const deadline = new Slot<StepRun<NodeJS.Timeout>>()
+
+const decider = new Decider('timeout')
 
 const REPEATABLE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS'])
 
@@ -51,10 +54,10 @@ export function timeout(options?: TimeoutOptions): Middleware {
     name: 'timeout',
     onRequest(request, _reply, step) {
       const state = stateOf(request) as ActiveState
-      const current = state.deadline as Deadline | undefined
+      const current = deadline.get(state)
       if (current !== undefined && !outranks(step.position, current.position)) return
       clearTimeout(current?.data)
-      state.deadline = step
+      deadline.set(state, step)
       if (after <= 0) return
       listKeeper ??= setTimeout(dropListKeeper, after).unref()
       step.data = setTimeout(expire, after, state, status)
@@ -65,7 +68,7 @@ export function timeout(options?: TimeoutOptions): Middleware {
         ? undefined
         : (request, _reply, step) => {
             const state = stateOf(request) as ActiveState
-            if (state.deadline === step) expire(state, status)
+            if (deadline.get(state) === step) expire(state, status)
           },
     onEnd: (_request, _reply, step) => clearTimeout(step.data),
     close: dropListKeeper,
@@ -79,19 +82,29 @@ function outranks(challenger: StepPosition, current: StepPosition): boolean {
 
 function expire(state: ActiveState, configuredStatus: number | undefined): void {
   // An error that an `onError` or `recover` phase is still thinking about has no answer yet.
-  const isUndecided = state.capture !== undefined
+  const isUndecided = isAwaitingAnswer(state)
   if ((hasAnswered(state.reply) && !isUndecided) || state.reply.raw.headersSent) return
   const status = configuredStatus ?? (REPEATABLE_METHODS.has(state.request.method) ? 408 : 503)
   state.timedOut = true
   discardRepresentation(state.reply)
-  state.steps?.push({ spec: DROP_COOKIES, position: state.deadline!.position, data: undefined })
+  addStep(state, { spec: DROP_COOKIES, position: deadline.get(state)!.position, data: undefined })
 
   // Fastify's error path must still be able to send, and takes this reply as the held answer.
-  const reply = isUndecided ? state.reply : (state.reply = takeOver(state.reply, status))
-  reply.header('x-timeout', 'true')
+  if (!isUndecided) takeOver(state, status, (error) => logLateError(state, error))
+  const { request, reply } = state
+  pinHeader(state, 'x-timeout', 'true')
   exposeHeader(reply, 'X-Timeout')
+  decider.refused(request, 'timeout', status)
   abortWithError(reply, status, 'request timeout')
-  abortSignal(state)
+  state.abortSignal()
+}
+
+function logLateError(state: ActiveState, err: unknown): void {
+  const { statusCode, name } = Object(err) as { statusCode?: unknown; name?: unknown }
+  // A body that arrives late and malformed, or not at all, is the client's doing.
+  const isClientError = Number(statusCode) < 500 || (state.request.raw.errored !== null && name === 'TimeoutError')
+  const level = isObedience(state, err) ? 'debug' : isClientError ? 'warn' : 'error'
+  logEvent(state.request, level, 'handler failed after the timeout', { err })
 }
 
 markFactories(timeout)

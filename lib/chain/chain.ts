@@ -1,13 +1,23 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { GinxError } from '../common/errors.js'
 import { invalidArgument, show } from '../common/options.js'
-import { checkCondition, negate, type Condition } from '../contract/condition.js'
-import { errorFormat, type ErrorFormatter } from '../request/error-format.js'
+import {
+  checkCondition,
+  defineMiddleware,
+  LATER_PHASES,
+  negate,
+  Slot,
+  SPEC,
+  stateOf,
+  type Condition,
+  type ErrorFormatter,
+  type Middleware,
+  type MiddlewareSpec,
+} from '../contract/index.js'
+import { errorFormat } from '../request/index.js'
+import { Program, type StepNode } from '../run/index.js'
 import { createHook, type RouteHook } from './hook.js'
-import { defineMiddleware, LATER_PHASES, SPEC, type Middleware, type MiddlewareSpec } from '../contract/middleware.js'
 import { createPlugin, hooksFor, type ChainRouteOptions, type GinxPlugin } from './plugin.js'
-import { Program, type StepNode } from '../run/program.js'
-import { stateOf } from '../contract/state.js'
 import { toSpec, type Hook } from './step.js'
 
 /** What a chain can run: a middleware, another chain, or an ordinary Fastify hook. */
@@ -75,7 +85,7 @@ export class Chain {
 
   /** The chain as one hook, for a route's `preHandler` or `onRequest`. */
   guard(): RouteHook {
-    const program = new Program(this.#snapshot(), Infinity)
+    const program = this.#onRoute('guard')
     const needy = program.specs.find(
       (spec) => !this.#hasGuard(spec) && (spec.around ?? LATER_PHASES.find((phase) => spec[phase])) !== undefined,
     )
@@ -88,7 +98,15 @@ export class Chain {
 
   /** Hooks to spread into one route's options. Works for every step. */
   routeOptions(): ChainRouteOptions {
-    return hooksFor(new Program(this.#snapshot(), Infinity), Infinity)
+    return hooksFor(this.#onRoute('routeOptions'), Infinity)
+  }
+
+  #onRoute(method: string): Program {
+    const program = new Program(this.#snapshot(), Infinity)
+    const loaded = program.specs.find((spec) => spec.load !== undefined)
+    if (loaded === undefined) return program
+    const problem = `${loaded.name} must be loaded into a scope, which a route has not; register the chain with build()`
+    throw new GinxError('GINX_NEEDS_SCOPE', `Chain.${method}: ${problem}`)
   }
 
   #append(condition: Condition | undefined, step: Step, extra: unknown[]): this {
@@ -140,11 +158,13 @@ function setting(spec: MiddlewareSpec): StepNode {
 }
 
 // The outer chain's remaining steps use the outer format; the handler is inside both chains, and gets the inner one.
+const nestedFormat = new Slot<ErrorFormatter>()
+
 const SUSPEND_NESTED_FORMAT = defineMiddleware({
   name: 'errorFormat',
   onRequest(request) {
     const state = stateOf(request)
-    state.nestedFormat ??= state.format
+    nestedFormat.set(state, nestedFormat.get(state) ?? state.format)
   },
 })[SPEC]
 
@@ -152,7 +172,7 @@ const RESUME_NESTED_FORMAT = defineMiddleware({
   name: 'errorFormat',
   onRequest(request) {
     const state = stateOf(request)
-    state.format = state.nestedFormat ?? state.format
-    state.nestedFormat = undefined
+    state.format = nestedFormat.get(state) ?? state.format
+    nestedFormat.set(state, undefined)
   },
 })[SPEC]

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events'
 import { setImmediate } from 'node:timers/promises'
-import type { MiddlewareSpec } from '../contract/middleware.js'
-import type { Program } from '../run/program.js'
+import type { MiddlewareSpec } from '../contract/index.js'
+import type { Program } from '../run/index.js'
 
 /** How many registrations use each middleware. One that two apps share must outlive the first of them. */
 const users = new WeakMap<MiddlewareSpec, number>()

@@ -1,14 +1,27 @@
 import type { FastifyInstance, FastifyPluginCallback, RawServerBase } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { createErrorHandler, noticeError } from '../run/failure.js'
-import { wrapHandler } from '../run/handler-phase.js'
+import { SPEC, type Middleware } from '../contract/index.js'
+import {
+  addErrorHandler,
+  addOwnHook,
+  parentScope,
+  recordRoutes,
+  routePreflights,
+  type WrapHandler,
+} from '../fastify/index.js'
+import { closeStandardOutput } from '../request/index.js'
+import {
+  createErrorHandler,
+  noticeError,
+  Program,
+  restoreContext,
+  runAfterSteps,
+  runSendPhases,
+  wrapHandler,
+  type StepNode,
+} from '../run/index.js'
 import { createHook, createLastHook, type RouteHook } from './hook.js'
 import { retain } from './lifetime.js'
-import { closeStandardOutput } from '../request/log.js'
-import { SPEC, type Middleware } from '../contract/middleware.js'
-import { restoreContext, runAfterSteps, runSendPhases } from '../run/phase-hooks.js'
-import { routePreflights } from '../fastify/preflight.js'
-import { Program, type StepNode } from '../run/program.js'
 
 /** A plugin that applies to the scope that registers it. */
 export type GinxPlugin<Options extends object = Record<never, never>> = FastifyPluginCallback<Options, RawServerBase>
@@ -36,7 +49,7 @@ export function hooksFor(program: Program, depth: number): ChainRouteOptions {
     onRequest: createHook(program, 'chain', depth === Infinity),
     ...(program.uses('afterSteps') && { preParsing: runAfterSteps as PayloadHook }),
     ...(program.uses('around') && { preValidation: restoreContext as RouteHook }),
-    ...(program.uses('onHandler') && { preHandler: createLastHook() }),
+    ...(program.uses('onHandler') && { preHandler: createLastHook(depth === Infinity) }),
     ...(program.uses('onSend') && { onSend: runSendPhases as PayloadHook }),
     ...((handlesErrors || program.has('readsError')) && { onError: noticeError as PayloadHook }),
     ...(handlesErrors && { errorHandler: createErrorHandler(depth) as ChainRouteOptions['errorHandler'] }),
@@ -50,23 +63,28 @@ function install(scope: FastifyInstance, nodes: readonly StepNode[]): void {
   const program = new Program(nodes, depth)
   const { errorHandler, ...hooks } = hooksFor(program, depth)
 
-  for (const [name, hook] of Object.entries(hooks)) scope.addHook(name as 'onRequest', hook as RouteHook)
-  if (hooks.preHandler !== undefined) scope.addHook('onRoute', wrapHandler)
+  recordRoutes(scope, wrapIfNeeded)
+  for (const spec of program.specs) spec.load?.(scope, program)
+  for (const [name, hook] of Object.entries(hooks)) addOwnHook(scope, name, hook)
   if (errorHandler !== undefined && !scopesWithErrorHandler.has(scope)) {
     scopesWithErrorHandler.add(scope)
-    scope.setErrorHandler(errorHandler)
+    addErrorHandler(scope, errorHandler)
   }
   // The root's hooks also run for requests that match no route, which is what a preflight usually is.
-  if (depth > 0 && program.has('answersPreflight')) routePreflights(scope, hooks.onRequest.name)
+  if (depth > 0 && program.has('answersPreflight')) routePreflights(scope, program)
 
   const release = retain(program)
   scope.addHook('onClose', () => release().finally(() => closeStandardOutput(scope.server)))
 }
 
-/** Each encapsulated scope inherits from its parent. */
-function scopeDepth(scope: object): number {
-  const parent = Object.getPrototypeOf(scope) as object | null
-  return parent !== null && 'addHook' in parent ? scopeDepth(parent) + 1 : 0
+const wrapIfNeeded: WrapHandler = (handler, marks) =>
+  marks.some(({ owner }) => owner instanceof Program && owner.uses('onHandler', 'around'))
+    ? wrapHandler(handler)
+    : undefined
+
+function scopeDepth(scope: FastifyInstance): number {
+  const parent = parentScope(scope)
+  return parent === undefined ? 0 : scopeDepth(parent) + 1
 }
 
 export function createPlugin<Options extends object>(

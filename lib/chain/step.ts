@@ -2,9 +2,16 @@ import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { GinxError } from '../common/errors.js'
 import { isThenable } from '../common/maybe-promise.js'
 import { show } from '../common/options.js'
-import { isDefinedCondition } from '../contract/condition.js'
-import { logEvent } from '../request/log.js'
-import { defineMiddleware, isFactory, SPEC, specOf, type MiddlewareSpec } from '../contract/middleware.js'
+import {
+  defineMiddleware,
+  isDefinedCondition,
+  isFactory,
+  SPEC,
+  specOf,
+  type MiddlewareSpec,
+} from '../contract/index.js'
+import { logEvent } from '../request/index.js'
+import { asFailure } from '../run/index.js'
 
 /** An ordinary Fastify `onRequest` hook, async or callback style. */
 export type Hook = (
@@ -27,7 +34,7 @@ export function toSpec(step: unknown): MiddlewareSpec {
   if (Symbol.for('skip-override') in step) {
     throw invalidStep(`${name} is a Fastify plugin; register it, or pass the middleware or the unbuilt Chain`)
   }
-  if (step.length >= 3 && step.constructor.name === 'AsyncFunction') {
+  if (step.length >= 3 && isAsync(step)) {
     throw invalidStep(`${name} is async and also takes done(); use one or the other`)
   }
   return defineMiddleware({
@@ -36,10 +43,23 @@ export function toSpec(step: unknown): MiddlewareSpec {
   })[SPEC]
 }
 
-/** A wrapper that passes on all its arguments, as tracing and spies do, hides how many the hook takes. */
+function isAsync(hook: object): boolean {
+  return (hook as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === 'AsyncFunction'
+}
+
+const COMMENTS_AND_STRINGS = /\/\*.*?\*\/|\/\/[^\n]*|(["'`])(?:\\.|(?!\1).)*\1/gs
+const REST_PARAMETER = /^[^)=]*\.\.\.[\w$]+\s*\)/
+const ARGUMENTS = /(?<![\w$#]|[^.]\.\s*)arguments\b(?!\s*:)/
+
+/**
+ * A wrapper that passes on all its arguments, as tracing and spies do, hides how many the hook takes. Only its syntax
+ * tells it from a hook that has finished when it returns, and to take it for one would skip a guard.
+ */
 function mayTakeDone(hook: Hook): boolean {
-  if (hook.constructor.name === 'AsyncFunction') return false
-  return hook.length >= 3 || /^[^)=]*\.\.\.[\w$]+\s*\)|\barguments\b(?!['"` ]\w)/.test(String(hook))
+  if (isAsync(hook)) return false
+  if (hook.length >= 3) return true
+  const code = Function.prototype.toString.call(hook).replace(COMMENTS_AND_STRINGS, '')
+  return REST_PARAMETER.test(code) || ARGUMENTS.test(code)
 }
 
 function invalidStep(problem: string): GinxError {
@@ -100,13 +120,8 @@ function adaptCallback(hook: Hook): OnRequest {
 
     const result = hook.call(request.server, request, reply, done)
     const fail = (error: unknown): void => done(asFailure(error))
-    // Behind a wrapper there may be an async hook, which ends with its promise.
-    if (result !== reply && isThenable(result)) result.then(hook.length < 3 ? () => done() : undefined, fail)
+    // As in Fastify, a promise ends the hook as `done` does.
+    if (result !== reply && isThenable(result)) result.then(() => done(), fail)
     return outcome === undefined ? new Promise<void>((resolve) => (resume = resolve)).then(conclude) : conclude()
   }
-}
-
-/** Fastify's `done` takes a falsy error for success. */
-export function asFailure(thrown: unknown): Error {
-  return (thrown as Error) || new GinxError('GINX_STEP_FAILED', `a step or condition threw ${show(thrown)}`)
 }

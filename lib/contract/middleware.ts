@@ -1,4 +1,4 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { MaybePromise } from '../common/maybe-promise.js'
 import { OptionReader } from '../common/options.js'
 
@@ -26,9 +26,25 @@ export interface StepRun<Data = unknown> {
  * - `needsUser`: it is meant to follow authentication;
  * - `answersPreflight`: CORS preflights for the scope's routes must reach it;
  * - `readsError`: it looks at thrown errors, and leaves the scope's error handler to the app. That handler runs even
- *   after an answer from `onError`, which then replaces its reply.
+ *   after an answer from `onError`, which then replaces its reply;
+ * - `dryRun`: it reports what it would refuse, and refuses nothing.
  */
-export type Trait = 'authenticates' | 'identifies' | 'needsUser' | 'answersPreflight' | 'readsError'
+export type Trait = 'authenticates' | 'identifies' | 'needsUser' | 'answersPreflight' | 'readsError' | 'dryRun'
+
+/** A way to prove who one is, written as an OpenAPI security scheme. */
+export type Credential =
+  | { readonly type: 'http'; readonly scheme: string; readonly bearerFormat?: string }
+  | { readonly type: 'apiKey'; readonly in: 'header' | 'query' | 'cookie'; readonly name: string }
+
+/** What a step asks of a client, for `withSecurity`. */
+export interface StepSecurity {
+  /** Any one of them will do. */
+  readonly credentials?: readonly Credential[]
+  /** All of them are needed. */
+  readonly scopes?: readonly string[]
+  /** The statuses with which it may refuse. */
+  readonly refusals?: readonly number[]
+}
 
 /**
  * The phases of a middleware, all optional. A phase answers by sending a reply before it returns or before its promise
@@ -38,6 +54,9 @@ export interface MiddlewareSpec<Data = unknown> {
   /** Shown by `explain` and in log lines. */
   name: string
   traits?: readonly Trait[]
+  security?: StepSecurity
+  /** Runs when a chain that has the step is registered. `chain` is its `position.chain`. No route can take such a step. */
+  load?(scope: FastifyInstance, chain: object): void
   /** Runs when the step is reached. If it answers or throws, no later step and no handler runs. */
   onRequest?(request: FastifyRequest, reply: FastifyReply, step: StepRun<Data>): unknown
   /** Runs the rest of the request, which is `next`, inside an asynchronous context. Follows `onRequest`. */
@@ -71,7 +90,7 @@ export interface Middleware {
 /** The phases that come after the steps have run. */
 export const LATER_PHASES = ['afterSteps', 'onHandler', 'onSend', 'onHeaders', 'onError', 'recover', 'onEnd'] as const
 
-const PHASES = ['onRequest', 'around', ...LATER_PHASES, 'close'] as const
+const PHASES = ['load', 'onRequest', 'around', ...LATER_PHASES, 'close'] as const
 
 export type Phase = (typeof PHASES)[number]
 
@@ -81,19 +100,22 @@ const TRAITS: readonly string[] = [
   'needsUser',
   'answersPreflight',
   'readsError',
+  'dryRun',
 ] satisfies Trait[]
 
 /** Makes a custom middleware. The built-in ones are made the same way. */
 export function defineMiddleware<Data = unknown>(spec: MiddlewareSpec<Data>): Middleware {
-  const read = new OptionReader('defineMiddleware', spec, ['name', 'traits', ...PHASES])
+  const read = new OptionReader('defineMiddleware', spec, ['name', 'traits', 'security', ...PHASES])
   const name = read.string('name')
   if (name === undefined) throw read.missing('name', 'it labels the step in explain() and in log lines')
   const traits = read.strings('traits')
   if (!traits.every((trait) => TRAITS.includes(trait))) throw read.invalid('traits', `takes ${TRAITS.join(', ')}`)
+  const { security } = read.values
+  new OptionReader('defineMiddleware: "security"', security, ['credentials', 'scopes', 'refusals'])
 
   // Every spec gets every key, in one order, so that the runner sees a single object shape.
   const phases = Object.fromEntries(PHASES.map((phase) => [phase, read.callback(phase)]))
-  return { name, [SPEC]: { name, traits, ...phases } as MiddlewareSpec }
+  return { name, [SPEC]: { name, traits, security, ...phases } as MiddlewareSpec }
 }
 
 export function specOf(step: unknown): MiddlewareSpec | undefined {

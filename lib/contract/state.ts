@@ -1,93 +1,92 @@
-import type { AsyncResource } from 'node:async_hooks'
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
-import type { RoutedPath } from '../fastify/routed-path.js'
 import type { ParsedToken } from '../jwt/token.js'
-import type { ErrorFormatter } from '../request/error-format.js'
 import type { ExposedHeaders } from './exposed-headers.js'
 import type { MiddlewareSpec, StepRun } from './middleware.js'
 
+/** A Fastify request, whatever its route generics, type provider and HTTP version. */
+export interface AnyRequest {
+  readonly raw: object
+  readonly params: unknown
+}
+
+/** A Fastify reply, whatever its route generics, type provider and HTTP version. */
+export interface AnyReply {
+  readonly raw: object
+  readonly request: AnyRequest
+}
+
+/** Shapes an error body, synchronously. An object is sent as JSON; a string or buffer as it is. */
+export interface ErrorFormatter {
+  (status: number, message: string, request: FastifyRequest): unknown
+  /** The body's media type. Default: JSON for an object, plain text otherwise. */
+  contentType?: string
+}
+
+/** A user that has been checked. Its lists are frozen, so that many requests can share it. */
+export interface Identity {
+  readonly id: string
+  readonly roles: readonly string[]
+  readonly tenant: string | undefined
+  readonly scopes: readonly string[]
+  readonly token: ParsedToken | undefined
+}
+
 /** A step that ran and has later phases. */
 export interface ActiveStep extends StepRun {
-  readonly spec: MiddlewareSpec
+  spec: MiddlewareSpec
   failedToSend?: boolean
 }
 
-/** A reply made while Fastify forbids sending, kept until it can go out. */
-export interface HeldAnswer {
-  readonly status: number
-  readonly headers: ReturnType<FastifyReply['getHeaders']>
-  readonly payload: unknown
-  isSent: boolean
-}
+let slotCount = 0
 
-export interface Failure {
-  readonly error: unknown
-  answer: HeldAnswer | undefined
-}
-
-/** Everything the steps know about one request. This is where plugins meet. */
+/** What the steps of one request share. What only one part needs goes in its `step.data`, or in a `Slot`. */
 export class RequestState {
   readonly request: FastifyRequest
   /** Unknown until a step runs. */
   reply: FastifyReply | undefined = undefined
 
   requestId: string | undefined = undefined
-  /** The response headers that carry the id. */
-  requestIdHeaders: readonly string[] | undefined = undefined
-  userId: string | undefined = undefined
-  roles: readonly string[] | undefined = undefined
-  token: ParsedToken | undefined = undefined
-  path: RoutedPath | undefined = undefined
-
+  user: Identity | undefined = undefined
   /** Where this request's lines go, if a step chose. */
   log: FastifyBaseLogger | undefined = undefined
-  /** `request.log` as it was before it was bound to the request id. */
-  unboundLog: FastifyBaseLogger | undefined = undefined
-
   format: ErrorFormatter | undefined = undefined
-  formatDepth = 0
-  nestedFormat: ErrorFormatter | undefined = undefined
-
-  steps: ActiveStep[] | undefined = undefined
-  context: AsyncResource | undefined = undefined
-  hasPassedSteps = false
-  awaitsHandler = false
-  /** The handler's promise, where an `onHandler` phase came before it. */
-  handling: Promise<unknown> | undefined = undefined
-
-  /** The `reply.send` that tracking replaced, and how often it has been called. */
-  send: FastifyReply['send'] | undefined = undefined
-  sends = 0
-  /** The value of `sends` when the request reached the not-found handler, as it may after sending an error. */
-  sendsBeforeNotFound: number | undefined = undefined
-  /** The value of `sends` when the `onSend` phases last ran. */
-  sendsSeen = 0
-  seal: 'typed' | 'untyped' | undefined = undefined
-  /** Takes the next payload instead of Fastify. */
-  capture: ((payload: unknown) => void) | undefined = undefined
-  failure: Failure | undefined = undefined
-
-  writeHead: ((...parts: unknown[]) => unknown) | undefined = undefined
   exposed: ExposedHeaders | undefined = undefined
-  write: ((...parts: unknown[]) => unknown) | undefined = undefined
-  end: ((...parts: unknown[]) => unknown) | undefined = undefined
-  streamedBytes: number | undefined = undefined
+  steps: ActiveStep[] | undefined = undefined
+  /** What went wrong, whoever answered it. Anything can be thrown, `undefined` too. */
+  failure: { readonly error: unknown } | undefined = undefined
 
-  watchesEnd = false
   ended = false
   aborted = false
   timedOut = false
-  /** The timeout step in force. */
-  deadline: StepRun | undefined = undefined
   controller: AbortController | undefined = undefined
+
+  readonly slots = new Array<unknown>(slotCount)
 
   constructor(request: FastifyRequest) {
     this.request = request
+  }
+
+  abortSignal(): void {
+    const [message, name] = this.timedOut ? ['request timeout', 'TimeoutError'] : ['client left', 'AbortError']
+    this.controller?.abort(new DOMException(message, name))
   }
 }
 
 /** The state of a request that has reached a step. */
 export type ActiveState = RequestState & { reply: FastifyReply }
+
+/** A place in every request's state that only its holder can name. Make one at the top of a module, never per step. */
+export class Slot<Value> {
+  readonly #index = slotCount++
+
+  get(state: RequestState): Value | undefined {
+    return state.slots[this.#index] as Value | undefined
+  }
+
+  set<Given extends Value | undefined>(state: RequestState, value: Given): Given {
+    return (state.slots[this.#index] = value)
+  }
+}
 
 const STATE = Symbol('ginx.state')
 
@@ -95,9 +94,9 @@ interface Carrier {
   [STATE]?: RequestState
 }
 
-/** The state, if anything has made one. `carrier` is a request, or a raw response that `linkResponse` has seen. */
-export function peekState(carrier: object): RequestState | undefined {
-  return (carrier as Carrier)[STATE]
+/** The state, if anything has made one. */
+export function peekState(request: object): RequestState | undefined {
+  return (request as Carrier)[STATE]
 }
 
 export function stateOf(request: object): RequestState {
@@ -110,9 +109,7 @@ export function activate(request: FastifyRequest, reply: FastifyReply): ActiveSt
   return state as ActiveState
 }
 
-/** Lets listeners on the raw response find the state without a closure per request. */
-export function linkResponse(state: ActiveState): FastifyReply['raw'] {
-  const { raw } = state.reply
-  ;(raw as Carrier)[STATE] = state
-  return raw
+/** Whether a header belongs to this request alone, so that it is neither stored nor lost with the rest. */
+export function isPerRequestHeader(request: FastifyRequest, lowerCaseName: string): boolean {
+  return lowerCaseName.startsWith('access-control-') || (peekState(request)?.exposed?.has(lowerCaseName) ?? false)
 }

@@ -1,13 +1,9 @@
 import type { FastifyInstance } from 'fastify'
-import { conditionInfo, settle, type Condition } from '../contract/condition.js'
-import { programOfHook } from '../chain/hook.js'
-import type { Trait } from '../contract/middleware.js'
-import { PREFLIGHT_CONSTRAINT } from '../fastify/preflight.js'
-import type { StepNode } from '../run/program.js'
-import { hasListedHooks, routeTable, type ListedRoute } from '../fastify/route-table.js'
 import { invalidArgument, show } from '../common/options.js'
+import { conditionInfo, settle, type Condition, type Trait } from '../contract/index.js'
+import { hasLoaded, isPreflightRoute, listRoutes, routerRules, type ListedRoute } from '../fastify/index.js'
 import { parseRoute, withoutTrailingSlash, type RouteShape, type RouterRules } from '../http/route-shape.js'
-import { routerRules } from '../fastify/router.js'
+import { Program, type StepNode } from '../run/index.js'
 
 /** Whether a step runs for the requests of a route that reach it: all, none, or it cannot be told from the route. */
 export type Applies = 'always' | 'never' | 'depends'
@@ -42,6 +38,8 @@ export interface SurveyedRoute extends ExplainedRoute {
   /** The conditions of the chains that cover it. */
   readonly conditions: readonly Condition[]
   readonly shape: RouteShape
+  /** Whether it may have more steps, behind wrappers that another plugin put around its hooks. */
+  readonly mayHideHooks: boolean
   readonly verdictOf: (condition: Condition) => Applies
 }
 
@@ -51,35 +49,37 @@ export interface Survey {
   readonly isComplete: boolean
 }
 
-/** A name that should lead to a program. */
-const CHAIN_HOOK = /^ginx:(?!beforeHandler#)\w*#\d+$/
-
 /** Reads what stands in front of each route, from the programs that serve its requests. */
 export async function survey(owner: string, app: FastifyInstance): Promise<Survey> {
   if (typeof (app as Partial<FastifyInstance> | undefined)?.printRoutes !== 'function') {
     throw invalidArgument(owner, `expected a Fastify instance, not ${show(app)}`)
   }
   // Inside an `onReady` hook, where routes already have their hooks, `ready()` would wait for its own caller.
-  if (!hasListedHooks(app)) await app.ready()
+  if (!hasLoaded(app)) await app.ready()
 
-  const table = routeTable(app)
-  const listed = table.routes.filter(({ constraints }) => !constraints?.includes(`"${PREFLIGHT_CONSTRAINT}"`))
+  const list = listRoutes(app)
+  const listed = list.routes.filter(({ constraints }) => !isPreflightRoute(constraints))
   const rules = routerRules(app)
   const known = new Set(listed.map(({ method, url }) => keyOf(method, url, rules)))
   const routes = listed.map((route) => {
     const bare = withoutTrailingSlash(route.url)
     const twins = [bare, `${bare}/`]
     const hasTwin = !rules.ignoreTrailingSlash && twins.every((url) => known.has(keyOf(route.method, url, rules)))
-    return surveyRoute({ ...route, url: withOwnNames(app, route) }, rules, hasTwin ? twins : [])
+    return surveyRoute(route, rules, hasTwin ? twins : [])
   })
-  const isLost = (name: string): boolean => CHAIN_HOOK.test(name) && programOfHook(name) === undefined
+  // Another copy of this package has programs too, but not ones that this copy can read.
+  const isReadable = listed.every(({ owners }) => owners.every((owner) => owner instanceof Program))
   return {
     routes: routes.sort((a, b) => compare(a.url, b.url) || rankOf(a.method) - rankOf(b.method)),
-    isComplete: table.isComplete && !listed.some((route) => route.hookNames.some(isLost)),
+    isComplete: list.isComplete && isReadable,
   }
 }
 
-function surveyRoute({ method, url, constraints, hookNames }: ListedRoute, rules: RouterRules, twins: string[]) {
+function surveyRoute(route: ListedRoute, rules: RouterRules, twins: string[]): SurveyedRoute {
+  const { method, url, owners, mayHideHooks } = route
+  const constraints =
+    route.constraints &&
+    JSON.stringify(route.constraints, (_, value: unknown) => (value instanceof RegExp ? String(value) : value))
   const shape = parseRoute(url, rules)
   // `/a` beside `/a/` may be two routes, or a scope's `/` route, which conditions see under both spellings.
   const readings = [shape, ...twins.map((twin) => parseRoute(twin, { ...rules, ignoreTrailingSlash: true }))]
@@ -104,11 +104,21 @@ function surveyRoute({ method, url, constraints, hookNames }: ListedRoute, rules
       }
     }
   }
-  for (const name of hookNames) visit(programOfHook(name)?.nodes ?? [], 'always', [])
+  for (const owner of owners) if (owner instanceof Program) visit(owner.nodes, 'always', [])
 
   const gates = steps.filter((step) => step.traits.includes('authenticates'))
   const authenticated = STRONGEST_FIRST.find((applies) => gates.some((step) => step.applies === applies)) ?? 'never'
-  return { method, url, ...(constraints && { constraints }), authenticated, steps, conditions, shape, verdictOf }
+  return {
+    method,
+    url,
+    ...(constraints && { constraints }),
+    authenticated,
+    steps,
+    conditions,
+    shape,
+    verdictOf,
+    mayHideHooks,
+  }
 }
 
 /** The route without what only this package needs. */
@@ -136,18 +146,6 @@ function weaker(a: Applies, b: Applies): Applies {
 
 function keyOf(method: string, url: string, rules: RouterRules): string {
   return `${method} ${parseRoute(url, rules).variants[0]?.signature}`
-}
-
-const PLAIN_PARAMETER = /(?<=\/):\w+(?=\/|$)/g
-
-/** The listing gives one name to parameters that share a place. Routing the pattern itself shows the route's own. */
-function withOwnNames(app: FastifyInstance, { method, url, constraints }: ListedRoute): string {
-  const listed = url.match(PLAIN_PARAMETER)
-  if (listed === null || constraints !== undefined) return url
-  const found = app.findRoute({ method, url, constraints: {} }) as { params: object } | null
-  const own = Object.entries(found?.params ?? {}).filter(([name]) => name !== '*')
-  if (own.length !== listed.length || own.some(([, value], index) => value !== listed[index])) return url
-  return url.replace(PLAIN_PARAMETER, () => `:${own.shift()?.[0]}`)
 }
 
 const METHOD_ORDER = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE']

@@ -1,4 +1,4 @@
-import { conditionInfo, type Condition } from '../contract/condition.js'
+import { conditionInfo, type Condition } from '../contract/index.js'
 import { labelOf, withoutMirroredHeads, type Survey, type SurveyedRoute, type SurveyedStep } from './routes.js'
 
 /** A likely mistake. As a string, it is its message. */
@@ -14,6 +14,10 @@ type Finding = readonly [code: ExplainWarning['code'], problem: string, fix: str
 export const UNSEEN =
   'could not see every route and its hooks; a custom buildPrettyMeta or a second copy of fastify-ginx hides them'
 
+const WRAPPED =
+  'could not see whether another plugin has wrapped guards on some routes; await the registration of a chain, ' +
+  'even an empty one, before declaring them'
+
 const NAMED_ROUTES = 3
 
 export function findWarnings({ routes, isComplete }: Survey): ExplainWarning[] {
@@ -21,6 +25,8 @@ export function findWarnings({ routes, isComplete }: Survey): ExplainWarning[] {
   const unmatched = unmatchedPaths(routes).map((description) =>
     createWarning('GINX_UNMATCHED_PATH', `${description} matches no route that its chain covers`, []),
   )
+  const doubtful = withoutMirroredHeads(routes).filter(({ mayHideHooks }) => mayHideHooks)
+  if (doubtful.length > 0) unseen.push(createWarning('GINX_ROUTES_UNSEEN', WRAPPED, doubtful.map(labelOf)))
   return [...unseen, ...orderWarnings(withoutMirroredHeads(routes)), ...unmatched]
 }
 

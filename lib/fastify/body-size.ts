@@ -1,33 +1,35 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
-import { linkResponse, peekState, type ActiveState } from '../contract/state.js'
+import type { FastifyReply } from 'fastify'
+import type { ActiveState } from '../contract/index.js'
+import { watchPipedStream } from './stream-errors.js'
+import { linkedWire, linkResponse, wireOf, type Wire } from './wire.js'
 
-type Write = (this: object, ...parts: unknown[]) => unknown
-
-/** Counts the bytes of a body that is streamed or written by hand. */
-export function countStreamedBytes(state: ActiveState): void {
-  if (state.write !== undefined) return
-  const response = linkResponse(state)
-  state.write = response.write as Write
-  state.end = response.end as Write
+/** Counts the bytes of a body that is streamed or written by hand, and notes the error of a stream that fails. */
+export function watchBody(state: ActiveState): void {
+  const wire = wireOf(state)
+  if (wire.write !== undefined) return
+  const response = linkResponse(wire)
+  wire.write = response.write as Wire['write']
+  wire.end = response.end as Wire['end']
   response.write = countingWrite as typeof response.write
   response.end = countingEnd as typeof response.end
+  response.on('pipe', watchPipedStream)
 }
 
 function countingWrite(this: FastifyReply['raw'], ...parts: unknown[]): unknown {
-  const state = peekState(this) as ActiveState
-  state.streamedBytes = (state.streamedBytes ?? 0) + byteLength(parts)
-  return state.write!.apply(this, parts)
+  const wire = linkedWire(this)
+  wire.streamedBytes = (wire.streamedBytes ?? 0) + byteLength(parts)
+  return wire.write!.apply(this, parts)
 }
 
 function countingEnd(this: FastifyReply['raw'], ...parts: unknown[]): unknown {
-  const state = peekState(this) as ActiveState
+  const wire = linkedWire(this)
   // Fastify has already measured a body that it sends whole, for `Content-Length`.
-  const isMeasured = state.streamedBytes === undefined && state.sends > 0 && this.headersSent
-  if (isMeasured || this.writableEnded) return state.end!.apply(this, parts)
+  const isMeasured = wire.streamedBytes === undefined && wire.sends > 0 && this.headersSent
+  if (isMeasured || this.writableEnded) return wire.end!.apply(this, parts)
   // HTTP/2 passes the last chunk on to `write`, which must not count it again.
-  const total = (state.streamedBytes ?? 0) + byteLength(parts)
-  const result = state.end!.apply(this, parts)
-  state.streamedBytes = total
+  const total = (wire.streamedBytes ?? 0) + byteLength(parts)
+  const result = wire.end!.apply(this, parts)
+  wire.streamedBytes = total
   return result
 }
 
@@ -37,8 +39,9 @@ function byteLength([chunk, encoding]: unknown[]): number {
 }
 
 /** The bytes of body that were handed to the connection. */
-export function bodySize(request: FastifyRequest, reply: FastifyReply, { streamedBytes }: ActiveState): number {
+export function bodySize(state: ActiveState): number {
+  const { request, reply } = state
   const { statusCode, headersSent } = reply.raw
   if (request.method === 'HEAD' || statusCode === 204 || statusCode === 304 || !headersSent) return 0
-  return streamedBytes ?? (Number(reply.getHeader('content-length')) || 0)
+  return wireOf(state).streamedBytes ?? (Number(reply.getHeader('content-length')) || 0)
 }

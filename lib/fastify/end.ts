@@ -1,27 +1,27 @@
 import type { Http2ServerResponse, ServerHttp2Stream } from 'node:http2'
 import type { Socket } from 'node:net'
-import { isThenable } from '../common/maybe-promise.js'
-import { logPhaseFailure } from '../request/log.js'
-import { abortSignal } from '../request/signal.js'
-import { linkResponse, peekState, type ActiveState } from '../contract/state.js'
+import type { ActiveState } from '../contract/index.js'
 import { isUpgraded } from './upgrade.js'
+import { linkedWire, linkResponse, wireOf, type Wire } from './wire.js'
 
-/** Arranges for the `onEnd` phases. Fastify's `onResponse` cannot serve: it does not run when the client leaves. */
-export function watchEnd(state: ActiveState): void {
-  if (state.watchesEnd) return
-  state.watchesEnd = true
-  const response = linkResponse(state)
+/** Keeps `ended`, `aborted` and the signal current. Fastify's `onResponse` cannot serve: a disconnect skips it. */
+export function watchEnd(state: ActiveState, onEnd?: (state: ActiveState) => void): void {
+  const wire = wireOf(state)
+  wire.onEnd ??= onEnd
+  if (wire.watchesEnd) return
+  wire.watchesEnd = true
+  const response = linkResponse(wire)
   if (isClosed(state)) {
-    process.nextTick(finish, state)
+    process.nextTick(finish, wire)
     return
   }
   response.on('close', onResponseClose)
-  if (response.socket === null) watchPipelined(state)
+  if (response.socket === null) watchPipelined(wire)
   // Node holds back the `close` of an HTTP/2 response to HEAD until it is ended, which an abandoned one never is.
-  else if (state.request.method === 'HEAD') streamOf(state)?.once('close', () => finish(state))
+  else if (state.request.method === 'HEAD') streamOf(state)?.once('close', () => finish(wire))
 }
 
-function streamOf({ request, reply }: ActiveState): ServerHttp2Stream | undefined {
+export function streamOf({ request, reply }: ActiveState): ServerHttp2Stream | undefined {
   return request.raw.httpVersionMajor === 2 ? (reply.raw as unknown as Http2ServerResponse).stream : undefined
 }
 
@@ -42,30 +42,30 @@ export function cutShort(state: ActiveState): void {
 }
 
 function onResponseClose(this: object): void {
-  finish(peekState(this) as ActiveState)
+  finish(linkedWire(this))
 }
 
-const pipelined = new WeakMap<Socket, Set<ActiveState>>()
+const pipelined = new WeakMap<Socket, Set<Wire>>()
 
 /** A response still queued behind another gets no `close` event when the connection drops. */
-function watchPipelined(state: ActiveState): void {
-  const { socket } = state.request.raw
+function watchPipelined(wire: Wire): void {
+  const { request, reply } = wire.state
+  const { socket } = request.raw
   const queued = pipelined.get(socket) ?? new Set()
   if (!pipelined.has(socket)) {
     pipelined.set(socket, queued)
     socket.once('close', () => queued.forEach(finish))
   }
-  queued.add(state)
-  state.reply.raw.once('close', () => queued.delete(state))
+  queued.add(wire)
+  reply.raw.once('close', () => queued.delete(wire))
 }
 
-function finish(state: ActiveState): void {
+function finish({ state, onEnd }: Wire): void {
   if (state.ended) return
   state.ended = true
   state.aborted = wasCutShort(state)
-  if (state.aborted) abortSignal(state)
-  if (state.context === undefined) runEndPhases(state)
-  else state.context.runInAsyncScope(runEndPhases, undefined, state)
+  if (state.aborted) state.abortSignal()
+  onEnd?.(state)
 }
 
 function wasCutShort(state: ActiveState): boolean {
@@ -76,19 +76,4 @@ function wasCutShort(state: ActiveState): boolean {
   if (!response.writableEnded) return !isUpgraded(state)
   // Node also reports a response as finished when its last write failed.
   return Boolean(socketOf(state)?.errored) || (response.socket === null && !response.writableFinished)
-}
-
-function runEndPhases({ request, reply, steps = [] }: ActiveState): void {
-  for (let index = steps.length - 1; index >= 0; index--) {
-    const step = steps[index]!
-    if (step.spec.onEnd === undefined) continue
-    try {
-      const result = step.spec.onEnd(request, reply, step)
-      if (result !== reply && isThenable(result)) {
-        result.then(undefined, (error) => logPhaseFailure(request, step.spec, 'onEnd', error))
-      }
-    } catch (error) {
-      logPhaseFailure(request, step.spec, 'onEnd', error)
-    }
-  }
 }

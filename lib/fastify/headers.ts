@@ -1,53 +1,100 @@
 import type { OutgoingHttpHeaders } from 'node:http'
-import type { FastifyReply, FastifyRequest } from 'fastify'
-import { ExposedHeaders } from '../contract/exposed-headers.js'
-import { logPhaseFailure } from '../request/log.js'
-import type { AnyReply } from '../request/request.js'
-import { activate, linkResponse, peekState, type ActiveState } from '../contract/state.js'
+import type { FastifyReply } from 'fastify'
+import { isPerRequestHeader, type ActiveState } from '../contract/index.js'
+import { errorStage } from './internals.js'
+import { discardRepresentation, dropUnwritable, forgetFailedHead } from './leftovers.js'
+import { linkedWire, linkResponse, wireOf, type Wire } from './wire.js'
 
-const NONE = new ExposedHeaders()
+type RawResponse = FastifyReply['raw']
 
-/**
- * Marks headers that belong to this request alone: browsers can read them when `cors` ran, a hijacked reply keeps them,
- * and the cache never stores them. `names` is one name or a comma-separated list, fixed at start-up.
- */
-export function exposeHeader(anyReply: AnyReply, names: string): void {
-  const reply = anyReply as FastifyReply
-  const state = activate(reply.request, reply)
-  state.exposed = (state.exposed ?? NONE).with(names)
-  watchHeaders(state)
-}
-
-export function isPerRequestHeader(request: FastifyRequest, lowerCaseName: string): boolean {
-  return lowerCaseName.startsWith('access-control-') || (peekState(request)?.exposed?.has(lowerCaseName) ?? false)
-}
-
-/** Arranges for the `onHeaders` phases. Every response passes `writeHead`, also one that bypasses Fastify. */
-export function watchHeaders(state: ActiveState): void {
-  if (state.writeHead !== undefined) return
-  const response = linkResponse(state)
-  state.writeHead = response.writeHead as NonNullable<ActiveState['writeHead']>
+/** Calls `onHeaders` at the last moment. Every response passes `writeHead`, also one that bypasses Fastify. */
+export function watchHeaders(state: ActiveState, onHeaders?: (state: ActiveState) => void): void {
+  const wire = wireOf(state)
+  wire.onHeaders ??= onHeaders
+  if (wire.writeHead !== undefined) return
+  const response = linkResponse(wire)
+  wire.writeHead = response.writeHead as Wire['writeHead']
   response.writeHead = writeHeadAfterSteps as typeof response.writeHead
 }
 
-function writeHeadAfterSteps(this: FastifyReply['raw'], status: number, second?: unknown, third?: unknown): unknown {
-  const state = peekState(this) as ActiveState
-  const writeHead = state.writeHead!
-  if (this.headersSent) return writeHead.call(this, status, second, third)
-  if (state.sends > 0 && typeof second === 'object') {
-    // Fastify passes the very object that `reply.header()` writes to.
-    runHeaderPhases(state)
-    return writeHead.call(this, status, second)
+/** Sets a header that no handler, hook or upstream can replace, but a later call can. `name` is in lower case. */
+export function pinHeader(state: ActiveState, name: string, value: string): void {
+  const wire = wireOf(state)
+  if (wire.pinned === undefined) wire.pinned = [name, value]
+  else wire.pinned.push(name, value)
+  state.reply.header(name, value)
+  watchHeaders(state)
+}
+
+/** For `onHeaders`: sets a header over one that was written to the raw response, as a proxy or a stream does. */
+export function forceHeader(reply: FastifyReply, name: string, value: string): void {
+  reply.header(name, value)
+  if (reply.raw.hasHeader(name)) reply.raw.setHeader(name, value)
+}
+
+function writeHeadAfterSteps(this: RawResponse, status: number, second?: unknown, third?: unknown): unknown {
+  const wire = linkedWire(this)
+  // Fastify passes the very object that `reply.header()` writes to.
+  const isFromFastify = wire.sends > 0 && typeof second === 'object'
+  if (this.headersSent) {
+    // The second of two sends that were both in an async hook. Nothing is left on the stack to catch Node's error.
+    if (isFromFastify && wire.sends > 1 && !wire.isInSend) return replaceBody(this, undefined)
+    return wire.writeHead!.call(this, status, second, third)
   }
-  const reason = typeof second === 'string' ? [second] : []
+  if (isFromFastify) {
+    finishHeaders(wire)
+    return writeOrRescue(wire, this, status, second)
+  }
   this.statusCode = status
   adoptHeaders(this, typeof second === 'string' ? third : (second ?? third))
-  completeRawHeaders(state, this)
-  return writeHead.call(this, status, ...reason)
+  completeRawHeaders(wire, this)
+  return writeOrRescue(wire, this, status, typeof second === 'string' ? second : undefined)
+}
+
+function finishHeaders({ state, pinned, onHeaders }: Wire): void {
+  if (pinned !== undefined) {
+    for (let index = 0; index < pinned.length; index += 2) state.reply.header(pinned[index]!, pinned[index + 1])
+  }
+  onHeaders?.(state)
+}
+
+function writeOrRescue(wire: Wire, response: RawResponse, status: number, rest: unknown): unknown {
+  try {
+    return wire.writeHead!.call(response, status, rest)
+  } catch (error) {
+    const { state, answers } = wire
+    const { reply } = state
+    const isAnswer = wire.isRefusal || wire.hold !== undefined || errorStage(reply) !== undefined
+    forgetFailedHead(reply)
+    // A caller that is still on the stack takes it to an error handler, or it is the handler's own call.
+    if (!isAnswer && (wire.isInSend || wire.sends === 0)) throw error
+    if (!isAnswer) {
+      state.failure ??= { error }
+      answers.logError(state, 'response headers failed', error)
+    }
+    if (isAnswer || typeof rest !== 'object') {
+      dropUnwritable(reply)
+      return wire.writeHead!.call(response, status, rest)
+    }
+    const { type, body } = answers.render(state, 500, 'internal server error')
+    discardRepresentation(reply)
+    reply.type(type).header('content-length', Buffer.byteLength(body))
+    wire.writeHead!.call(response, 500, rest)
+    return replaceBody(response, body)
+  }
+}
+
+/** Fastify writes its payload straight after `writeHead`, and cannot be told not to. */
+function replaceBody(response: RawResponse, body: string | Buffer | undefined): RawResponse {
+  const { write, end } = response
+  if (body !== undefined) response.end(body)
+  Object.assign(response, { write: () => true, end: () => response })
+  queueMicrotask(() => Object.assign(response, { write, end }))
+  return response
 }
 
 /** `given` is an object, a flat list of names and values, or a list of pairs. */
-function adoptHeaders(response: FastifyReply['raw'], given: unknown): void {
+function adoptHeaders(response: RawResponse, given: unknown): void {
   if (!Array.isArray(given)) {
     for (const [name, value] of Object.entries((given ?? {}) as OutgoingHttpHeaders)) response.setHeader(name, value!)
     return
@@ -58,24 +105,14 @@ function adoptHeaders(response: FastifyReply['raw'], given: unknown): void {
 }
 
 /** For a stream or a hijacked reply, whose headers are read from the raw response alone. */
-function completeRawHeaders(state: ActiveState, response: FastifyReply['raw']): void {
-  const { request, reply } = state
+function completeRawHeaders(wire: Wire, response: RawResponse): void {
+  const { request, reply } = wire.state
   if (response.hasHeader('vary')) reply.header('vary', response.getHeader('vary'))
   const untouched = reply.getHeaders()
-  runHeaderPhases(state)
+  finishHeaders(wire)
   for (const [name, value] of Object.entries(reply.getHeaders())) {
     const isMissing = !response.hasHeader(name) && (name === 'vary' || isPerRequestHeader(request, name))
-    if (value !== undefined && (isMissing || value !== untouched[name])) response.setHeader(name, value)
-  }
-}
-
-function runHeaderPhases({ request, reply, steps = [] }: ActiveState): void {
-  for (let index = steps.length - 1; index >= 0; index--) {
-    const step = steps[index]!
-    try {
-      step.spec.onHeaders?.(request, reply, step)
-    } catch (error) {
-      logPhaseFailure(request, step.spec, 'onHeaders', error)
-    }
+    const isDue = isMissing || value !== untouched[name] || wire.pinned?.includes(name)
+    if (value !== undefined && isDue) response.setHeader(name, value)
   }
 }

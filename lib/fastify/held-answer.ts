@@ -1,20 +1,50 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { dropHeader } from './drop-header.js'
-import { discardRepresentation, renderError } from '../request/answer.js'
+import { isPerRequestHeader, stateOf, type ActiveState } from '../contract/index.js'
 import { cutShort } from './end.js'
-import { isPerRequestHeader } from './headers.js'
-import { logEvent } from '../request/log.js'
-import { routesOfRequest } from './route-table.js'
-import type { ActiveState, Failure, HeldAnswer } from '../contract/state.js'
+import { isPastErrorHandlers } from './internals.js'
+import { discardRepresentation, dropHeader } from './leftovers.js'
+import { routeOf } from './route.js'
+import { unseal } from './seal.js'
+import { wireOf, type HeldAnswer, type Hold, type Wire } from './wire.js'
 
-/** Keeps the next `send` as the failure's answer. It then replaces whatever an error handler sends. */
-export function holdNextAnswer(state: ActiveState, failure: Failure, onHeld?: () => void): void {
-  state.capture = (payload) => {
-    state.capture = undefined
-    failure.answer = { status: state.reply.statusCode, headers: state.reply.getHeaders(), payload, isSent: false }
+// An `onError` hook sees every error of every route in its scope, but may not send. An error handler may send, but a
+// closer one may come first. So an answer to an error is held, and replaces whatever an error handler sends.
+
+/** Keeps the next `send` as the answer to `error`. */
+export function holdAnswer(state: ActiveState, error: unknown, onHeld?: () => void): void {
+  unseal(state)
+  const wire = wireOf(state)
+  const hold: Hold = (wire.hold = { error, answer: undefined })
+  wire.capture = (payload) => {
+    wire.capture = undefined
+    hold.answer = { status: state.reply.statusCode, headers: state.reply.getHeaders(), payload, isSent: false }
     onHeld?.()
   }
+}
+
+/** For when no answer has come. */
+export function stopHolding(state: ActiveState): void {
+  wireOf(state).capture = undefined
+}
+
+/** Whether an error has been seen, whether or not it has an answer. */
+export function hasMetError(state: ActiveState): boolean {
+  return wireOf(state).hold !== undefined
+}
+
+/** Whether an error is waiting for its answer. */
+export function isAwaitingAnswer(state: ActiveState): boolean {
+  return wireOf(state).capture !== undefined
+}
+
+export function heldAnswer(state: ActiveState): { readonly payload: unknown } | undefined {
+  return wireOf(state).hold?.answer
+}
+
+/** `answer` is called with an error that is about to reach Fastify's own handler, and calls `proceed` when it is done. */
+export function beforeDefaultErrorHandler(state: ActiveState, answer: Wire['lastResort']): void {
+  wireOf(state).lastResort = answer
 }
 
 /**
@@ -22,49 +52,48 @@ export function holdNextAnswer(state: ActiveState, failure: Failure, onHeld?: ()
  * and if that was Fastify's own, the last one, a hook that then fails would crash the process.
  */
 export function canPassSendHooks(request: FastifyRequest): boolean {
-  const routes = routesOfRequest(request)
-  if (routes.length === 0) return request.server.errorHandler.name !== 'defaultErrorHandler'
-  return !routes.some((route) => route.hasDefaultErrorHandler && route.hasForeignSendHook)
+  const { hasDefaultErrorHandler, hasForeignSendHook } = routeOf(request)
+  const { reply } = stateOf(request) as ActiveState
+  return !(hasForeignSendHook && (hasDefaultErrorHandler || isPastErrorHandlers(reply)))
 }
 
-/** `offered` is what an error handler tried to send. */
-export function sendHeldAnswer(state: ActiveState, failure: Failure, offered: unknown): FastifyReply {
+/** `offered` is what an error handler tried to send, and `hadFailed` says that the send before it came to nothing. */
+export function sendHeldAnswer(wire: Wire, hold: Hold, offered: unknown, hadFailed: boolean): FastifyReply {
+  const { state } = wire
   const { request, reply } = state
-  const answer = failure.answer!
+  const answer = hold.answer!
   if (reply.sent) return reply
-  if (reply.raw.headersSent) return writeDirectly(state, failure, failure.error)
-  if (answer.isSent) {
-    // With the content type still in place, no error handler is calling: the answer is on its way.
-    if (reply.hasHeader('content-type') || (offered === undefined && answer.payload === undefined)) return reply
-    return writeDirectly(state, failure, offered instanceof Error ? offered : failure.error)
-  }
+  if (reply.raw.headersSent) return writeDirectly(state)
+  if (answer.isSent) return hadFailed ? writeDirectly(state, offered instanceof Error ? offered : hold.error) : reply
   if (answer.payload instanceof Error) {
     // Another error is no response yet: it goes on to the next error handler.
-    failure.answer = undefined
+    hold.answer = undefined
     restore(reply, answer)
-    return state.send!.call(reply, answer.payload)
+    return wire.send!.call(reply, answer.payload)
   }
-  if (!canPassSendHooks(request)) return writeDirectly(state, failure, failure.error)
+  if (!canPassSendHooks(request)) return writeDirectly(state)
 
   restore(reply, answer)
   answer.isSent = true
   try {
-    return state.send!.call(reply, answer.payload)
+    return wire.send!.call(reply, answer.payload)
   } catch (error) {
-    return writeDirectly(state, failure, error)
+    return writeDirectly(state, error)
   }
 }
 
-/** Ends the response without Fastify, whose own last resort would put the message of `cause` in the body. */
-export function writeDirectly(state: ActiveState, failure: Failure, cause: unknown): FastifyReply {
-  const { request, reply } = state
-  if (cause !== failure.error) logEvent(request, 'error', 'error response failed', { err: cause })
+/** Sends the held answer without Fastify, whose own last resort would put the message of `cause` in the body. */
+export function writeDirectly(state: ActiveState, cause: unknown = wireOf(state).hold!.error): FastifyReply {
+  const { reply } = state
+  const wire = wireOf(state)
+  const hold = wire.hold!
+  if (cause !== hold.error) wire.answers.logError(state, 'error response failed', cause)
   if (reply.raw.headersSent) {
     cutShort(state)
     return reply
   }
   // A success, such as a stale cache entry, must not go round a hook that may be a guard.
-  const answer = failure.answer!.status >= 300 ? failure.answer! : plainRefusal(state, cause)
+  const answer = hold.answer!.status >= 300 ? hold.answer! : plainRefusal(wire, hold.answer!, cause)
   restore(reply, answer)
   const body = toBody(reply, answer.payload)
   discardRepresentation(reply)
@@ -78,11 +107,11 @@ function restore(reply: FastifyReply, { status, headers }: HeldAnswer): void {
   reply.code(status).headers(headers)
 }
 
-function plainRefusal({ request, format, failure }: ActiveState, cause: unknown): HeldAnswer {
+function plainRefusal({ state, answers }: Wire, { headers }: HeldAnswer, cause: unknown): HeldAnswer {
   const stated = Number((cause as { statusCode?: unknown } | null | undefined)?.statusCode)
   const status = stated >= 400 && stated in STATUS_CODES ? stated : 500
-  const { type, body } = renderError(format, status, STATUS_CODES[status]!.toLowerCase(), request)
-  const kept = Object.entries(failure!.answer!.headers).filter(([name]) => isPerRequestHeader(request, name))
+  const { type, body } = answers.render(state, status, STATUS_CODES[status]!.toLowerCase())
+  const kept = Object.entries(headers).filter(([name]) => isPerRequestHeader(state.request, name))
   return {
     status,
     headers: Object.fromEntries([...kept, ['content-type', type]]) as HeldAnswer['headers'],

@@ -2,40 +2,45 @@ import type { IncomingMessage } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { HTTPMethod } from 'find-my-way'
 import { GinxError } from '../common/errors.js'
-import { routeTable } from './route-table.js'
+import { listRoutes } from './route-list.js'
 import { routerRules, routerWith, type Router } from './router.js'
 
 // A preflight that matches no OPTIONS route runs only the root's hooks. So an inner scope gets a catch-all OPTIONS
 // route, under a constraint that holds only for preflights aimed at that scope's own routes. It can then neither collide
 // with the app's routes nor answer for a sibling scope.
 
-export const PREFLIGHT_CONSTRAINT = 'ginxPreflight'
+const PREFLIGHT_CONSTRAINT = 'ginxPreflight'
 
 /** The router takes no more constrained routes on one path. */
 const MOST_FOR_A_PREFIX = 31
 
-/** The names of the hooks that answer preflights, with their scopes' prefixes. */
-type Owners = Map<string, string>
+/** The owners of the hooks that answer preflights, each with its scope's prefix and its value for the constraint. */
+type Owners = Map<object, { readonly prefix: string; readonly id: string }>
 type FindOwner = (method: string, url: string) => string | undefined
 
 const ownersByApp = new WeakMap<object, Owners>()
 
-export function routePreflights(scope: FastifyInstance, hookName: string): void {
+export function isPreflightRoute(constraints: object = {}): boolean {
+  return PREFLIGHT_CONSTRAINT in constraints
+}
+
+export function routePreflights(scope: FastifyInstance, owner: object): void {
   let owners = ownersByApp.get(scope.server)
   if (owners === undefined) {
     ownersByApp.set(scope.server, (owners = new Map()))
     addConstraint(scope, owners)
   }
-  if ([...owners.values()].filter((prefix) => prefix === scope.prefix).length >= MOST_FOR_A_PREFIX) {
+  if ([...owners.values()].filter(({ prefix }) => prefix === scope.prefix).length >= MOST_FOR_A_PREFIX) {
     const problem = `more than ${MOST_FOR_A_PREFIX} inner scopes with the prefix "${scope.prefix}" answer preflights`
     throw new GinxError('GINX_INVALID_STEP', `cors: ${problem}; register it once, in a scope around them`)
   }
-  owners.set(hookName, scope.prefix)
+  const id = String(owners.size + 1)
+  owners.set(owner, { prefix: scope.prefix, id })
   for (const url of scope.prefix === '' ? ['/*'] : ['', '/*']) {
     scope.route({
       method: 'OPTIONS',
       url,
-      constraints: { [PREFLIGHT_CONSTRAINT]: hookName },
+      constraints: { [PREFLIGHT_CONSTRAINT]: id },
       schema: { hide: true } as object,
       handler: (_request, reply) => reply.callNotFound(),
     })
@@ -44,6 +49,7 @@ export function routePreflights(scope: FastifyInstance, hookName: string): void 
 
 function addConstraint(app: FastifyInstance, owners: Owners): void {
   let findOwner: FindOwner | undefined
+  app.addHook('onReady', async () => void (findOwner = indexOwners(app, owners)))
   app.addConstraintStrategy({
     name: PREFLIGHT_CONSTRAINT,
     storage: () => {
@@ -53,7 +59,7 @@ function addConstraint(app: FastifyInstance, owners: Owners): void {
     deriveConstraint(request: IncomingMessage) {
       const method = request.method === 'OPTIONS' ? request.headers['access-control-request-method'] : undefined
       if (method === undefined || request.headers.origin === undefined) return undefined as never
-      return (findOwner ??= indexOwners(app, owners))(method, request.url ?? '') as string
+      return findOwner?.(method, request.url ?? '') as string
     },
   })
 }
@@ -69,15 +75,16 @@ function add(router: Router, method: string, url: string, owner: string | undefi
 function indexOwners(app: FastifyInstance, owners: Owners): FindOwner {
   const [byMethod, byUrl] = [routerWith(routerRules(app)), routerWith(routerRules(app))]
 
-  for (const { method, url, constraints, hookNames } of routeTable(app).routes) {
-    if (constraints?.includes(PREFLIGHT_CONSTRAINT)) continue
-    const owner = hookNames.findLast((name) => owners.has(name))
+  for (const { method, url, constraints, owners: present } of listRoutes(app).routes) {
+    if (isPreflightRoute(constraints)) continue
+    const owner = present.map((one) => owners.get(one)?.id).findLast(Boolean)
     add(byMethod, method, url, owner)
     add(byUrl, 'OPTIONS', url, owner)
   }
   // Under a prefix, a browser may also go on to read a 404.
-  for (const [owner, prefix] of owners)
-    if (prefix !== '') add(byUrl, 'OPTIONS', `${prefix.replace(/\/$/, '')}/*`, owner)
+  for (const { prefix, id } of owners.values()) {
+    if (prefix !== '') add(byUrl, 'OPTIONS', `${prefix.replace(/\/$/, '')}/*`, id)
+  }
 
   return (method, url) => {
     const route = byMethod.find(method as HTTPMethod, url) ?? byUrl.find('OPTIONS', url)

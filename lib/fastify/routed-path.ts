@@ -1,4 +1,5 @@
 import type { FastifyRequest } from 'fastify'
+import { Slot, stateOf } from '../contract/index.js'
 import { decodeLeniently, escapePathText, escapeSegment, splitTarget } from '../http/path-text.js'
 import { Rejection } from '../http/rejection.js'
 import {
@@ -9,7 +10,8 @@ import {
   type RouterRules,
   type RouteVariant,
 } from '../http/route-shape.js'
-import { isListed } from './route-table.js'
+import { listRoutes } from './route-list.js'
+import { routeOf } from './route.js'
 import { routerRules, routerWith, type Router } from './router.js'
 
 /** The path that the router matched, rebuilt from the route's pattern and the parameters. */
@@ -29,9 +31,9 @@ const DOT_SEGMENT = /(?:^|[/\\])\.\.?(?:[/\\]|$)/
 const shapes = new WeakMap<object, RouteShape>()
 const routers = new WeakMap<RouteShape, Router>()
 
-/** The route that the request reached, or `undefined` for a 404. */
-export function routeOf(request: FastifyRequest): RouteShape | undefined {
-  const { url, config } = request.routeOptions
+/** The shape of the route that the request reached, or `undefined` for a 404. */
+export function shapeOf(request: FastifyRequest): RouteShape | undefined {
+  const { url, config } = routeOf(request)
   if (url === undefined) return undefined
   let shape = shapes.get(config)
   if (shape === undefined) {
@@ -48,9 +50,9 @@ function isScopeIndex({ server, method }: FastifyRequest, url: string): boolean 
   if (bare !== withoutTrailingSlash(server.prefix)) return false
   // `hasRoute` does not see a route with constraints.
   const isConstrained = !server.hasRoute({ method, url })
-  return [bare, `${bare}/`].every((url) =>
-    isConstrained ? isListed(server, method, url) : server.hasRoute({ method, url }),
-  )
+  const isListed = (url: string): boolean =>
+    listRoutes(server).routes.some((route) => route.method === method && route.url === url)
+  return [bare, `${bare}/`].every((url) => (isConstrained ? isListed(url) : server.hasRoute({ method, url })))
 }
 
 /** Routes the URL again: schemas and hooks change `request.params`, and two parameters there may share a name. */
@@ -75,9 +77,16 @@ export function variantOf(route: RouteShape, request: FastifyRequest, parameters
   return (parameters ?? parametersOf(route, request))[optional] === undefined ? short : full
 }
 
+const known = new Slot<RoutedPath>()
+
 /** Throws a 400 for a `.` or `..` segment in a wildcard or an unrouted path: what it leads to is up to the handler. */
 export function routedPath(request: FastifyRequest): RoutedPath {
-  const route = routeOf(request)
+  const state = stateOf(request)
+  return known.get(state) ?? known.set(state, rebuildPath(request))
+}
+
+function rebuildPath(request: FastifyRequest): RoutedPath {
+  const route = shapeOf(request)
   if (route === undefined) {
     const rules = routerRules(request.server)
     const { path } = splitTarget(request.url, rules.useSemicolonDelimiter)

@@ -1,8 +1,11 @@
-import type { FastifyReply } from 'fastify'
-import type { ActiveState } from '../contract/state.js'
+import type { ActiveState } from '../contract/index.js'
+import { errorStage, removeHandler } from './internals.js'
+import { wireOf, type Wire } from './wire.js'
 
-/** The ways to give a reply a content type again. */
-const TYPE_SETTERS = ['type', 'header'] as const
+/** Whether the last send is still on its way. After one that failed, an error handler may send another. */
+export function isInFlight(wire: Wire): boolean {
+  return wire.sends > 0 && wire.stage === errorStage(wire.state.reply)
+}
 
 /**
  * Makes `reply.sent` true while an answer is still in the `onSend` hooks, so that Fastify starts no further hook or
@@ -10,27 +13,29 @@ const TYPE_SETTERS = ['type', 'header'] as const
  */
 export function seal(state: ActiveState): boolean {
   const { reply } = state
-  if (state.failure !== undefined || state.timedOut || reply.sent) return false
-  state.seal = reply.hasHeader('content-type') ? 'typed' : 'untyped'
-  Object.defineProperty(reply, 'sent', { get: () => isSealed(state) || reply.sent, configurable: true })
-  for (const name of TYPE_SETTERS) {
-    const set = reply[name] as (...parts: unknown[]) => FastifyReply
-    reply[name] = function setUnlessFailed(this: FastifyReply, ...parts: unknown[]) {
-      isSealed(state)
-      return set.apply(this, parts)
-    }
-  }
+  const wire = wireOf(state)
+  if (wire.hold !== undefined || state.timedOut || reply.sent) return false
+  wire.isSealed = true
+  Object.defineProperty(reply, 'sent', { get: () => isSealed(wire) || reply.sent, configurable: true })
   return true
 }
 
-/** If a hook fails, an error handler must be free to answer. The one sign is that Fastify drops the content type. */
-export function isSealed(state: ActiveState): boolean {
-  if (state.seal === 'typed' && !state.reply.hasHeader('content-type')) unseal(state)
-  return state.seal !== undefined
+/** If a hook fails, an error handler must be free to answer. */
+export function isSealed(wire: Wire): boolean {
+  if (wire.isSealed && !isInFlight(wire)) unseal(wire.state)
+  return wire.isSealed
 }
 
 export function unseal(state: ActiveState): void {
-  if (state.seal === undefined) return
-  state.seal = undefined
+  const wire = wireOf(state)
+  if (!wire.isSealed) return
+  wire.isSealed = false
   Reflect.deleteProperty(state.reply, 'sent')
+  if (wire.isRefusal) removeHandler(state.request)
+}
+
+/** Sees to it that no handler runs behind a refusal, whatever becomes of its response. */
+export function sealRefusal(wire: Wire): void {
+  const { state } = wire
+  if (!seal(state) && !state.reply.sent && !state.timedOut) removeHandler(state.request)
 }

@@ -1,39 +1,136 @@
 import type { FastifyReply } from 'fastify'
+import { peekState, type ActiveState, type RequestState } from '../contract/index.js'
 import { Rejection } from '../http/rejection.js'
-import { abortWithError } from '../request/answer.js'
-import { holdNextAnswer, sendHeldAnswer } from './held-answer.js'
-import { isSealed } from './seal.js'
-import { peekState, type ActiveState, type RequestState } from '../contract/state.js'
-import { closeIfNotUpgraded } from './upgrade.js'
+import { watchHeaders } from './headers.js'
+import { holdAnswer, sendHeldAnswer } from './held-answer.js'
+import { failHijacked } from './hijack.js'
+import { errorStage, isDefaultErrorHandler, isThrown } from './internals.js'
+import { checkHeaders } from './leftovers.js'
+import { isInFlight, isSealed, sealRefusal } from './seal.js'
+import { isStreamed, watchWebStream } from './stream-errors.js'
+import { watchUpgrade } from './upgrade.js'
+import { peekWire, wireOf, type Answers, type Wire } from './wire.js'
 
 /**
- * Counts this reply's `send` calls. No hook can: an earlier async `onSend` hook delays them all, and until it ends
- * nothing on the reply shows that it has been answered.
+ * Puts a gate before this reply's `send`. No hook can serve: an earlier async `onSend` hook delays them all, and until
+ * it ends nothing on the reply shows that it has been answered.
  */
-export function trackSend(state: ActiveState): void {
-  if (state.send !== undefined) return
-  state.send = state.reply.send
-  state.reply.send = trackedSend
-  closeIfNotUpgraded(state)
+export function gateSend(state: ActiveState, answers: Answers): void {
+  const wire = wireOf(state)
+  if (wire.send !== undefined) return
+  wire.answers = answers
+  wire.send = state.reply.send
+  state.reply.send = gatedSend
+  watchUpgrade(wire)
 }
 
 export function isSending(state: RequestState): boolean {
-  return state.sends > (state.sendsBeforeNotFound ?? 0)
+  const wire = peekWire(state)
+  return wire !== undefined && wire.sends > (wire.sendsBeforeNotFound ?? 0)
 }
 
-function trackedSend(this: FastifyReply, payload?: unknown): FastifyReply {
-  const state = peekState(this.request) as ActiveState
-  if (state.capture !== undefined) {
-    state.capture(payload)
+/** Changes with each response that is tried. */
+export function sendCount(state: RequestState): number {
+  return peekWire(state)?.sends ?? 0
+}
+
+/** The not-found handler is the one place where hooks run again after a send, when an error handler calls it. */
+export function enterNotFound(state: ActiveState): void {
+  const wire = wireOf(state)
+  wire.sendsBeforeNotFound ??= wire.sends
+}
+
+/** Whether a refusal can still be the response. */
+export function canRefuse(state: ActiveState): boolean {
+  const wire = wireOf(state)
+  return !isSealed(wire) && (wire.hold !== undefined || state.timedOut || !isSending(state) || !isInFlight(wire))
+}
+
+/** Sends text, so that the route's response schema cannot strip it. Nothing runs or is sent after it. */
+export function sendRefusal(state: ActiveState, status: number, type: string, body: string | Buffer): void {
+  const { reply } = state
+  const wire = wireOf(state)
+  // An error handler may be the first to call, on a route that no step covers.
+  if (wire.sends === 0) wire.stage = errorStage(reply)
+  wire.isRefusal ||= wire.hold === undefined
+  watchHeaders(state)
+  reply.code(status).type(type).send(body)
+  if (wire.isRefusal && !wire.isSealed) sealRefusal(wire)
+}
+
+/** Shows `filter` each payload as the handler gave it, which no hook comes early enough to see. */
+export function filterSend(
+  reply: FastifyReply,
+  filter: (payload: unknown, send: (payload: unknown) => void) => void,
+  onOwnSerializer: () => void,
+): void {
+  const { send, serializer } = reply
+  reply.send = function filteredSend(this: FastifyReply, payload?: unknown) {
+    filter(payload, (chosen) => send.call(this, chosen))
     return this
   }
-  if (isSealed(state)) return this
-  state.sends++
-  if (state.failure?.answer !== undefined) return sendHeldAnswer(state, state.failure, payload)
-  if (payload instanceof Rejection) {
-    // Fastify is already committed to its error path, so the refusal waits for the end of that.
-    holdNextAnswer(state, (state.failure ??= { error: payload, answer: undefined }))
-    abortWithError(this, payload.statusCode, payload.message)
+  reply.serializer = (serialize) => {
+    onOwnSerializer()
+    return serializer.call(reply, serialize)
   }
-  return state.send!.call(this, payload)
+}
+
+function gatedSend(this: FastifyReply, payload?: unknown): FastifyReply {
+  const wire = peekWire(peekState(this.request)!)!
+  if (wire.capture !== undefined) {
+    wire.capture(payload)
+    return this
+  }
+  if (wire.sends > 0) return sendAgain(wire, this, payload)
+  if (wire.hijack !== undefined && this.sent && isThrown(this, payload) && failHijacked(wire, payload)) return this
+  wire.sends++
+  return forward(wire, this, payload)
+}
+
+/** Every send but the first: from an error handler, mostly. */
+function sendAgain(wire: Wire, reply: FastifyReply, payload: unknown): FastifyReply {
+  if (isSealed(wire)) return reply
+  const hadFailed = !isInFlight(wire)
+  wire.sends++
+  wire.stage = errorStage(reply)
+  if (wire.hold?.answer !== undefined) return sendHeldAnswer(wire, wire.hold, payload, hadFailed)
+
+  const { lastResort } = wire
+  if (lastResort !== undefined && hadFailed && isDefaultErrorHandler(wire.stage) && isThrown(reply, payload)) {
+    wire.lastResort = undefined
+    lastResort(payload, () => wire.send!.call(reply, payload))
+    return reply
+  }
+  forward(wire, reply, payload)
+  if (wire.isRefusal) sealRefusal(wire)
+  return reply
+}
+
+function forward(wire: Wire, reply: FastifyReply, payload: unknown): FastifyReply {
+  if (payload instanceof Error) noteError(wire, reply, payload)
+  const { isInSend } = wire
+  wire.isInSend = true
+  try {
+    if (isStreamed(payload)) {
+      checkHeaders(reply)
+      watchWebStream(wire, payload)
+    }
+    return wire.send!.call(reply, payload)
+  } catch (error) {
+    // Fastify catches this for what a handler returns. From a timer or a callback it would end the process.
+    const isMisuse = (error as { code?: unknown } | undefined)?.code === 'FST_ERR_SEND_INSIDE_ONERR'
+    if (isMisuse || payload instanceof Error || !(error instanceof Error)) throw error
+    return reply.send(error)
+  } finally {
+    wire.isInSend = isInSend
+  }
+}
+
+function noteError(wire: Wire, reply: FastifyReply, error: Error): void {
+  const { state } = wire
+  if (error instanceof Rejection) {
+    // Fastify is already committed to its error path, so the refusal waits for the end of that.
+    holdAnswer(state, wire.hold?.error ?? error)
+    wire.answers.refuse(reply, error)
+  } else if (!reply.sent) state.failure ??= { error }
 }

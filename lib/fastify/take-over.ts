@@ -1,7 +1,9 @@
-import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
+import { STATUS_CODES } from 'node:http'
+import type { FastifyReply } from 'fastify'
+import type { ActiveState } from '../contract/index.js'
+import { streamOf } from './end.js'
 import { watchHeaders } from './headers.js'
-import { logEvent } from '../request/log.js'
-import { stateOf, type ActiveState } from '../contract/state.js'
+import { reportLateRejection } from './hijack.js'
 
 type RawResponse = FastifyReply['raw']
 type Members = Record<string, unknown>
@@ -23,13 +25,15 @@ const RAW_WRITERS = [
 ]
 
 /**
- * Takes a response away from a handler that is still running, and returns a reply that alone can write it. The
+ * Takes a response away from a handler that is still running, and gives the state a reply that alone can write it. The
  * handler's own reply, and the raw response that it may hold, accept every call and do nothing. The timeout reply can
  * then pass the app's `onSend` hooks, however slow, without the handler changing it.
  */
-export function takeOver(late: FastifyReply, status: number): FastifyReply {
-  const { request, raw } = late
-  watchHeaders(stateOf(request) as ActiveState)
+export function takeOver(state: ActiveState, status: number, onLateError: (error: unknown) => void): void {
+  const late = state.reply
+  const { raw } = late
+  watchHeaders(state)
+  failUnreadBody(state)
   const owner = Object.create(late, {
     raw: { value: lockRaw(raw, status) },
     log: { value: late.log, writable: true },
@@ -41,13 +45,34 @@ export function takeOver(late: FastifyReply, status: number): FastifyReply {
     define(late, name, () => late)
   }
   define(late, 'send', (payload: unknown) => {
-    discard(request, payload)
+    discard(payload, onLateError)
     return late
   })
   // Fastify starts no hook or handler for a reply that is sent.
   define(late, 'sent', true)
-  late.log = reportingLateErrors(late.log, request)
-  return owner
+  reportLateRejection(late, onLateError)
+  state.reply = owner
+}
+
+/**
+ * Once a response is out, Node no longer tells the request that its client has left, so a handler that reads the body
+ * would wait for ever. The connection ends with the response instead, and the body fails.
+ */
+function failUnreadBody(state: ActiveState): void {
+  const { request, reply } = state
+  const { raw } = request
+  const stream = streamOf(state)
+  const fail = (): unknown => raw.on('error', () => {}).destroy(new DOMException('request timeout', 'TimeoutError'))
+  if (stream !== undefined) {
+    if (stream.endAfterHeaders || stream.state.remoteClose === 1) return
+    // Ahead of Node's own listener, which would end the body as if it were whole.
+    stream.prependOnceListener('close', fail)
+    // The response's last frame is queued a turn after this event.
+    stream.once('wantTrailers', () => setImmediate(() => setImmediate(() => stream.close())))
+  } else if (raw.complete === false) {
+    reply.header('connection', 'close')
+    raw.socket.once('close', fail)
+  }
 }
 
 function define(target: object, name: string, value: unknown): void {
@@ -80,6 +105,7 @@ function lockRaw(raw: RawResponse, status: number): RawResponse {
   }
   raw.statusCode = status
   Object.defineProperty(raw, 'statusCode', { get: () => status, set: () => undefined })
+  Object.defineProperty(raw, 'statusMessage', { get: () => STATUS_CODES[status] ?? '', set: () => undefined })
 
   return new Proxy(raw, {
     get(target, name) {
@@ -97,34 +123,12 @@ function lockRaw(raw: RawResponse, status: number): RawResponse {
   })
 }
 
-function discard(request: FastifyRequest, payload: unknown): void {
-  if (payload instanceof Error) return logLateError(request, payload)
+function discard(payload: unknown, onLateError: (error: unknown) => void): void {
+  if (payload instanceof Error) return onLateError(payload)
   const source = (payload instanceof Response ? payload.body : payload) as Partial<NodeJS.ReadStream> | undefined
   if (source instanceof ReadableStream) source.cancel().catch(() => undefined)
   else if (typeof source?.pipe === 'function') {
-    source.on?.('error', (error) => logLateError(request, error))
+    source.on?.('error', onLateError)
     source.destroy?.()
   }
-}
-
-/** Fastify reports a handler that rejects after the response only to `reply.log`, which is often off. */
-function reportingLateErrors(log: FastifyBaseLogger, request: FastifyRequest): FastifyBaseLogger {
-  return Object.assign(Object.create(log) as FastifyBaseLogger, {
-    error(...parts: [unknown, string?]) {
-      const [fields] = parts
-      if (typeof fields === 'object' && fields !== null && 'err' in fields) logLateError(request, fields.err)
-      else log.error(...parts)
-    },
-  })
-}
-
-function logLateError(request: FastifyRequest, err: unknown): void {
-  // A handler that stops because its signal aborted has done the right thing.
-  const reason: unknown = stateOf(request).controller?.signal.reason
-  const isObedient = reason !== undefined && (err === reason || (err as Error | null)?.cause === reason)
-  // A body that arrives late and malformed, or not at all, is the client's doing.
-  const isClientError = Number((err as { statusCode?: unknown } | null)?.statusCode) < 500
-  logEvent(request, isObedient ? 'debug' : isClientError ? 'warn' : 'error', 'handler failed after the timeout', {
-    err,
-  })
 }

@@ -1,42 +1,84 @@
-import { validateHeaderName, validateHeaderValue } from 'node:http'
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyReply } from 'fastify'
 import { isThenable, type MaybePromise } from '../common/maybe-promise.js'
-import { dropHeader } from '../fastify/drop-header.js'
-import type { ErrorFormatter } from './error-format.js'
+import {
+  activate,
+  ExposedHeaders,
+  peekState,
+  Slot,
+  stateOf,
+  type ActiveState,
+  type AnyReply,
+  type AnyRequest,
+} from '../contract/index.js'
+import { canRefuse, gateSend, isSending, sendRefusal, watchHeaders, type Answers } from '../fastify/index.js'
+import type { Rejection } from '../http/rejection.js'
+import { reportRefusal } from './decisions.js'
 import { logEvent } from './log.js'
-import type { AnyReply } from './request.js'
-import { isSealed, seal } from '../fastify/seal.js'
-import { isSending, trackSend } from '../fastify/send.js'
-import { activate, peekState, type ActiveState } from '../contract/state.js'
 
 const JSON_TYPE = 'application/json; charset=utf-8'
 const TEXT_TYPE = 'text/plain; charset=utf-8'
 
+const ANSWERS: Answers = {
+  refuse: answerRejection,
+  render: renderError,
+  logError: ({ request }, message, err) => logEvent(request, 'error', message, { err }),
+}
+
+/** From here on, it is known whether the request has been answered. */
+export function watchSend(state: ActiveState): void {
+  gateSend(state, ANSWERS)
+}
+
 /** Answers with an error in the chain's format. No later step, hook or handler runs. */
-export function abortWithError<Reply extends AnyReply>(anyReply: Reply, status: number, message: string): Reply {
-  const reply = anyReply as unknown as FastifyReply
+export function abortWithError<Reply extends AnyReply>(reply: Reply, status: number, message: string): Reply {
+  refuse(reply as unknown as FastifyReply, status, message, 'custom', 'app')
+  return reply
+}
+
+export function answerRejection(reply: FastifyReply, { statusCode, message }: Rejection): void {
+  if (statusCode === 401) refuse(reply, statusCode, message, 'unauthenticated', 'requireUserId')
+  else refuse(reply, statusCode, message, message.replaceAll(' ', '_'), 'condition')
+}
+
+function refuse(reply: FastifyReply, status: number, message: string, reason: string, step: string): void {
   const state = activate(reply.request, reply)
-  trackSend(state)
-  if (isSealed(state) || isSendingBody(state)) return anyReply
-
-  // Sent as text, so that the route's response schema cannot strip it.
-  const { type, body } = renderError(state.format, status, message, reply.request)
-  reply.code(status).type(type).send(body)
-  seal(state)
-  return anyReply
+  watchSend(state)
+  // After a timeout, the handler's reply is no longer the one that can answer.
+  if (reply !== state.reply || !canRefuse(state)) return
+  reportRefusal(state, status, reason, step)
+  if (status === 401 && !reply.hasHeader('www-authenticate')) {
+    exposeHeader(reply.header('www-authenticate', challenges.get(state)?.join(', ') ?? 'Bearer'), 'WWW-Authenticate')
+  }
+  const { type, body } = renderError(state, status, message)
+  sendRefusal(state, status, type, body)
 }
 
-/** An error handler is called with no content type, and may answer in the place of the send that failed. */
-function isSendingBody(state: ActiveState): boolean {
-  const isHeld = state.failure !== undefined || state.timedOut
-  return !isHeld && isSending(state) && state.reply.hasHeader('content-type')
+const challenges = new Slot<readonly string[]>()
+
+/** For a step that lets a request without credentials go on: a later 401 says how to authenticate. */
+export function offerChallenge(request: AnyRequest, challenge: string): void {
+  const state = stateOf(request)
+  const offered = challenges.get(state) ?? []
+  if (!offered.includes(challenge)) challenges.set(state, [...offered, challenge])
 }
 
-export function renderError(
-  format: ErrorFormatter | undefined,
+const NONE_EXPOSED = new ExposedHeaders()
+
+/**
+ * Marks headers that belong to this request alone: browsers can read them when `cors` ran, a hijacked reply keeps them,
+ * and the cache never stores them. `names` is one name or a comma-separated list, fixed at start-up.
+ */
+export function exposeHeader(anyReply: AnyReply, names: string): void {
+  const reply = anyReply as FastifyReply
+  const state = activate(reply.request, reply)
+  state.exposed = (state.exposed ?? NONE_EXPOSED).with(names)
+  watchHeaders(state)
+}
+
+function renderError(
+  { format, request }: ActiveState,
   status: number,
   message: string,
-  request: FastifyRequest,
 ): { type: string; body: string | Buffer } {
   if (format !== undefined) {
     try {
@@ -76,33 +118,4 @@ export function afterCallback(result: unknown, reply: FastifyReply, otherwise: (
   const proceed = (): unknown => (hasAnswered(reply) ? undefined : otherwise())
   // A reply is a thenable that settles only once it is sent.
   return result !== reply && isThenable(result) ? Promise.resolve(result).then(proceed) : proceed()
-}
-
-const REPRESENTATION_HEADERS = [
-  'cache-control',
-  'content-disposition',
-  'content-encoding',
-  'content-language',
-  'content-length',
-  'content-location',
-  'content-range',
-  'etag',
-  'expires',
-  'last-modified',
-  'location',
-  'transfer-encoding',
-]
-
-/** Drops what a handler said about the body that it will now never send, and any header that cannot be written. */
-export function discardRepresentation(reply: FastifyReply): void {
-  for (const name of REPRESENTATION_HEADERS) dropHeader(reply, name)
-  for (const [name, value] of Object.entries(reply.getHeaders())) {
-    try {
-      validateHeaderName(name)
-      validateHeaderValue(name, value as string)
-    } catch {
-      dropHeader(reply, name)
-    }
-  }
-  reply.serializer(null as never)
 }

@@ -1,16 +1,16 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyRequest } from 'fastify'
 import { invalidArgument, show } from '../common/options.js'
+import {
+  defineMiddleware,
+  markFactories,
+  peekState,
+  Slot,
+  stateOf,
+  type ErrorFormatter,
+  type Middleware,
+} from '../contract/index.js'
 import { splitTarget } from '../http/path-text.js'
-import { defineMiddleware, markFactories, type Middleware } from '../contract/middleware.js'
-import { peekState, stateOf } from '../contract/state.js'
-
-/** Shapes an error body, synchronously. An object is sent as JSON; a string or buffer as it is. */
-export interface ErrorFormatter {
-  (status: number, message: string, request: FastifyRequest): unknown
-  /** The body's media type. Default: JSON for an object, plain text otherwise. */
-  contentType?: string
-}
 
 /** An RFC 9457 formatter: `{ type, title, status, detail, instance }`, and `request_id` when there is one. */
 export const problemDetails: ErrorFormatter = Object.assign(
@@ -25,6 +25,8 @@ export const problemDetails: ErrorFormatter = Object.assign(
   { contentType: 'application/problem+json; charset=utf-8' },
 )
 
+const formatDepth = new Slot<number>()
+
 /** A step that shapes every error body from there on. */
 export function errorFormat(format: ErrorFormatter): Middleware {
   if (typeof format !== 'function') {
@@ -35,9 +37,9 @@ export function errorFormat(format: ErrorFormatter): Middleware {
     onRequest(request, _reply, { position }) {
       const state = stateOf(request)
       // An outer scope's chain can run after an inner one's, when it was registered later.
-      if (position.depth < state.formatDepth) return
+      if (position.depth < (formatDepth.get(state) ?? 0)) return
       state.format = format
-      state.formatDepth = position.depth
+      formatDepth.set(state, position.depth)
     },
   })
 }

@@ -1,10 +1,9 @@
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import { pino } from 'pino'
 import { systemClock, type Clock } from '../common/clock.js'
+import { peekState, Slot, stateOf, type MiddlewareSpec, type Phase, type RequestState } from '../contract/index.js'
 import { createLogWriter, type LogWriter } from '../log/index.js'
 import { loggableError } from './loggable-error.js'
-import type { MiddlewareSpec, Phase } from '../contract/middleware.js'
-import { peekState } from '../contract/state.js'
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 
@@ -40,9 +39,19 @@ export function logOf(request: FastifyRequest): FastifyBaseLogger {
   return peekState(request)?.log ?? (isFastifyLoggerOn(request) ? request.log : standardOutput(request).log)
 }
 
+/** `request.log` as it was before it was bound to the request id. */
+const unboundLog = new Slot<FastifyBaseLogger>()
+
+export function bindRequestId(state: RequestState, id: string): void {
+  const { request, reply } = state
+  if (!isFastifyLoggerOn(request)) return
+  request.log = (unboundLog.get(state) ?? unboundLog.set(state, request.log)).child({ request_id: id })
+  if (reply !== undefined) reply.log = request.log
+}
+
 /** The `request_id` field for a line written to `log`, or `undefined` where the logger adds it by itself. */
 export function requestIdField(request: FastifyRequest, log: FastifyBaseLogger): string | undefined {
-  return log === request.log && peekState(request)?.unboundLog !== undefined ? undefined : request.id
+  return log === request.log && unboundLog.get(stateOf(request)) !== undefined ? undefined : request.id
 }
 
 /** Writes one line about a request. `fields.err` may be anything that was thrown. */

@@ -1,13 +1,4 @@
-import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
-
-/** This package's folders as a stack names them: by URL or by path, built or source-mapped. */
-const OWN_FOLDERS = ['../../', '../../../'].flatMap((root) =>
-  ['lib/', 'plugins/', 'conditions/'].flatMap((folder) => {
-    const url = new URL(root + folder, import.meta.url)
-    return [url.href, fileURLToPath(url)]
-  }),
-)
 
 const SENSITIVE_NAME = /token|secret|password|authorization|cookie|jwt|key/i
 const MAX_DEPTH = 4
@@ -49,8 +40,22 @@ function describeValue(value: unknown): string {
   return typeof value === 'string' ? value : inspect(value, { depth: -1 })
 }
 
+const THIS_FILE = /^ +at (?:\S+ \()?(.*[/\\])lib([/\\])request[/\\]loggable-error\.[jt]s:\d/m
+
+/**
+ * This package's folders as stacks name them here: by URL or by path, built or source-mapped. In a bundle without a
+ * source map it has none, and no frame is cut.
+ */
+function findOwnFolders(): string[] {
+  const [, root, slash] = THIS_FILE.exec(String(new Error().stack)) ?? []
+  return root === undefined ? [] : ['lib', 'plugins', 'conditions'].map((folder) => root + folder + slash)
+}
+
+let ownFolders: string[] | undefined
+
 function withoutOwnFrames(stack: string): string {
-  const isOwn = (line: string): boolean => /^\s+at /.test(line) && OWN_FOLDERS.some((folder) => line.includes(folder))
+  const folders = (ownFolders ??= findOwnFolders())
+  const isOwn = (line: string): boolean => /^\s+at /.test(line) && folders.some((folder) => line.includes(folder))
   return stack
     .split('\n')
     .filter((line) => !isOwn(line))

@@ -1,7 +1,13 @@
 import type { Socket } from 'node:net'
-import { watchEnd } from '../fastify/end.js'
-import type { AnyReply, AnyRequest } from './request.js'
-import { stateOf, type ActiveState, type RequestState } from '../contract/state.js'
+import {
+  peekState,
+  stateOf,
+  type ActiveState,
+  type AnyReply,
+  type AnyRequest,
+  type RequestState,
+} from '../contract/index.js'
+import { watchEnd } from '../fastify/index.js'
 
 /**
  * A signal that aborts at the request's deadline or when the client disconnects, and never on a healthy request.
@@ -12,17 +18,22 @@ export function getSignal(request: AnyRequest, reply?: AnyReply): AbortSignal {
   state.reply ??= reply as ActiveState['reply'] | undefined
   if (state.controller === undefined) {
     state.controller = new AbortController()
-    if (state.timedOut || state.aborted) abortSignal(state)
+    if (state.timedOut || state.aborted) state.abortSignal()
     else if (state.reply === undefined) watchConnection(state)
   }
   if (state.reply !== undefined && !state.timedOut) watchEnd(state as ActiveState)
   return state.controller.signal
 }
 
-export function abortSignal({ controller, timedOut }: RequestState): void {
-  controller?.abort(
-    timedOut ? new DOMException('request timeout', 'TimeoutError') : new DOMException('client left', 'AbortError'),
-  )
+/** Whether the request passed its deadline and got the timeout reply. */
+export function isTimeout(request: AnyRequest): boolean {
+  return peekState(request)?.timedOut ?? false
+}
+
+/** Whether `error` only says that its thrower stopped because the signal aborted, which is the right thing to do. */
+export function isObedience({ controller }: RequestState, error: unknown): boolean {
+  const reason: unknown = controller?.signal.reason
+  return reason !== undefined && (error === reason || (error as Error | null | undefined)?.cause === reason)
 }
 
 const latestOnConnection = new WeakMap<Socket, () => void>()
@@ -30,15 +41,15 @@ const latestOnConnection = new WeakMap<Socket, () => void>()
 function watchConnection(state: RequestState): void {
   const { raw, socket } = state.request
   if (raw.httpVersionMajor === 2) {
-    raw.once('aborted', () => abortSignal(state))
+    raw.once('aborted', () => state.abortSignal())
     return
   }
   if (socket === undefined) return
-  if (socket.destroyed) return abortSignal(state)
+  if (socket.destroyed) return state.abortSignal()
   // A kept-alive connection carries many requests, so it gets one listener, which serves the latest.
   if (!latestOnConnection.has(socket)) socket.once('close', () => latestOnConnection.get(socket)?.())
   const writtenBefore = socket.bytesWritten
   latestOnConnection.set(socket, () => {
-    if (socket.bytesWritten === writtenBefore) abortSignal(state)
+    if (socket.bytesWritten === writtenBefore) state.abortSignal()
   })
 }

@@ -1,7 +1,16 @@
 import type { FastifyRequest } from 'fastify'
-import { routeOf } from '../fastify/routed-path.js'
-import { conditionInfo, settle, type Condition, type RouteFacts } from '../contract/condition.js'
-import { LATER_PHASES, type MiddlewareSpec, type Phase, type StepPosition, type Trait } from '../contract/middleware.js'
+import {
+  conditionInfo,
+  LATER_PHASES,
+  settle,
+  type Condition,
+  type MiddlewareSpec,
+  type Phase,
+  type RouteFacts,
+  type StepPosition,
+  type Trait,
+} from '../contract/index.js'
+import { routeOf, shapeOf, type Route } from '../fastify/index.js'
 
 /** A step, or a nested chain, with the condition under which it runs. */
 export type StepNode = { readonly condition?: Condition } & (
@@ -31,7 +40,7 @@ export class Program {
   readonly #positions: readonly [plain: StepPosition, conditional: StepPosition]
   /** The one plan, when no condition depends on the route. */
   readonly #uniformPlan: readonly Operation[] | undefined
-  readonly #plans = new WeakMap<object, Record<string, readonly Operation[]>>()
+  readonly #plans = new WeakMap<Route, Record<string, readonly Operation[]>>()
 
   constructor(nodes: readonly StepNode[], depth: number) {
     this.nodes = nodes
@@ -55,12 +64,11 @@ export class Program {
 
   planFor(request: FastifyRequest): readonly Operation[] {
     if (this.#uniformPlan !== undefined) return this.#uniformPlan
-    // Each route has one config object for its lifetime.
-    const { config } = request.routeOptions
+    const route = routeOf(request)
     const { method } = request
-    let byMethod = this.#plans.get(config)
-    if (byMethod === undefined) this.#plans.set(config, (byMethod = {}))
-    return (byMethod[method] ??= this.#compile(this.nodes, { method, route: routeOf(request), live: true }, false, []))
+    let byMethod = this.#plans.get(route)
+    if (byMethod === undefined) this.#plans.set(route, (byMethod = {}))
+    return (byMethod[method] ??= this.#compile(this.nodes, { method, route: shapeOf(request), live: true }, false, []))
   }
 
   #compile(

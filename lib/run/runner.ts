@@ -1,36 +1,20 @@
-import { AsyncResource } from 'node:async_hooks'
 import { isThenable } from '../common/maybe-promise.js'
+import { evaluate, type ActiveState, type ActiveStep, type MiddlewareSpec } from '../contract/index.js'
+import { enterNotFound, isClosed, isSending } from '../fastify/index.js'
 import { Rejection } from '../http/rejection.js'
-import { abortWithError, isPending } from '../request/answer.js'
-import { evaluate } from '../contract/condition.js'
-import { isClosed, watchEnd } from '../fastify/end.js'
-import { watchHeaders } from '../fastify/headers.js'
-import { logEvent } from '../request/log.js'
-import type { MiddlewareSpec } from '../contract/middleware.js'
+import { answerRejection, isObedience, isPending, logEvent, runningStep, watchSend } from '../request/index.js'
+import { keepContext } from './context.js'
+import { asFailure, resume, type Done } from './done.js'
+import { addStep } from './later-phases.js'
 import type { Operation } from './program.js'
-import { isSending, trackSend } from '../fastify/send.js'
-import type { ActiveState, ActiveStep } from '../contract/state.js'
-import { asFailure } from '../chain/step.js'
-
-export type Done = (error?: Error) => void
 
 /** Runs a plan for one request. `done` is called only if no step answered, so an answer ends the lifecycle. */
 export function runPlan(plan: readonly Operation[], state: ActiveState, done: Done): void {
-  // The not-found handler is the one place where hooks run again after a send, when an error handler calls it.
   const is404 = state.request.is404
-  if (is404) state.sendsBeforeNotFound ??= state.sends
+  if (is404) enterNotFound(state)
   if (isSending(state)) return
-  trackSend(state)
+  watchSend(state)
   new Walk(plan, state, is404, done).proceed(0, false)
-}
-
-/** Hands the request back to Fastify. A reply that cannot be written throws from here, perhaps with no caller left. */
-export function resume(done: Done): void {
-  try {
-    done()
-  } catch (error) {
-    done(asFailure(error))
-  }
 }
 
 class Walk {
@@ -63,6 +47,7 @@ class Walk {
     } catch (error) {
       return this.fail(error)
     }
+    runningStep.set(this.state, undefined)
     resume(this.done)
   }
 
@@ -75,6 +60,7 @@ class Walk {
       if (operation === undefined) return true
 
       if (operation.condition !== undefined && !isAdmitted) {
+        runningStep.set(this.state, undefined)
         const verdict = evaluate(operation.condition, request, reply)
         if (verdict === true) isAdmitted = true
         else if (verdict === false) index = operation.skipTo
@@ -96,13 +82,8 @@ class Walk {
   begin(spec: MiddlewareSpec, { position, hasLaterPhases }: Operation): unknown {
     const { state } = this
     const step: ActiveStep = { spec, position, data: undefined }
-    if (hasLaterPhases) {
-      if (state.steps === undefined) state.steps = [step]
-      else state.steps.push(step)
-      if (spec.onEnd !== undefined) watchEnd(state)
-      if (spec.onHeaders !== undefined) watchHeaders(state)
-      if (spec.onHandler !== undefined) state.awaitsHandler = true
-    }
+    if (hasLaterPhases) addStep(state, step)
+    runningStep.set(state, spec.name)
     return spec.onRequest?.(state.request, state.reply, step)
   }
 
@@ -128,8 +109,7 @@ class Walk {
     const proceed = (): void => {
       if (hasLeft) return
       hasLeft = true
-      this.state.context = new AsyncResource('ginx')
-      this.proceed(next, false)
+      keepContext(this.state, () => this.proceed(next, false))
     }
     const fail = (err: unknown): void => {
       if (hasLeft) return logEvent(this.state.request, 'error', `${spec.name} failed after next()`, { err })
@@ -146,12 +126,13 @@ class Walk {
   }
 
   fail(err: unknown): void {
-    const { request, reply, controller } = this.state
+    const { state } = this
     if (this.isOver()) {
-      // A step that stops because its signal aborted has done the right thing.
-      const isObedient = controller?.signal.aborted === true && err === controller.signal.reason
-      if (!isObedient) logEvent(request, 'error', 'step failed after the request was over', { err })
-    } else if (err instanceof Rejection) abortWithError(reply, err.statusCode, err.message)
-    else this.done(asFailure(err))
+      if (!isObedience(state, err)) logEvent(state.request, 'error', 'step failed after the request was over', { err })
+    } else if (err instanceof Rejection) answerRejection(state.reply, err)
+    else {
+      runningStep.set(state, undefined)
+      this.done(asFailure(err))
+    }
   }
 }

@@ -6,13 +6,11 @@ import Fastify, {
   type InjectOptions,
   type LightMyRequestResponse,
 } from 'fastify'
-import { Chain, type Step } from '../chain/chain.js'
-import { checkCondition, type Condition } from '../contract/condition.js'
-import { defineGuard, type Guard } from '../chain/hook.js'
-import { markFactories } from '../contract/middleware.js'
-import { setUser, type User } from '../request/request.js'
+import { Chain, defineGuard, type Guard, type Step } from '../chain/index.js'
 import { GinxError } from '../common/errors.js'
 import { invalidArgument, OptionReader, show } from '../common/options.js'
+import { checkCondition, markFactories, type Condition } from '../contract/index.js'
+import { setUser, type User } from '../request/index.js'
 
 /** A URL, or the options of Fastify's `inject`. Default: `GET /`. */
 export type TestRequest = string | InjectOptions

@@ -1,11 +1,16 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError, afterCallback, hasAnswered } from '../../lib/request/answer.js'
-import { exposeHeader } from '../../lib/fastify/headers.js'
-import { createFailureLog, logEvent } from '../../lib/request/log.js'
-import { loggableError } from '../../lib/request/loggable-error.js'
 import type { Clock } from '../../lib/common/clock.js'
 import { GinxError } from '../../lib/common/errors.js'
 import type { OptionReader } from '../../lib/common/options.js'
+import {
+  abortWithError,
+  afterCallback,
+  createFailureLog,
+  exposeHeader,
+  hasAnswered,
+  logEvent,
+  loggableError,
+} from '../../lib/request/index.js'
 import { readScheme } from './find-token.js'
 import type { AuthFailure, AuthOptions } from './options.js'
 

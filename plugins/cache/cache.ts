@@ -1,19 +1,19 @@
 import type { FastifyRequest } from 'fastify'
 import { Flights } from '../../lib/cache/flights.js'
 import type { CacheSelector, CacheUsage } from '../../lib/cache/store.js'
-import { watchEnd } from '../../lib/fastify/end.js'
-import { watchHeaders } from '../../lib/fastify/headers.js'
-import { createFailureLog } from '../../lib/request/log.js'
+import { definePlugin, type GinxPlugin } from '../../lib/chain/index.js'
 import {
   defineMiddleware,
   markFactories,
   SPEC,
+  stateOf,
+  type ActiveState,
   type Middleware,
   type MiddlewareSpec,
   type StepRun,
-} from '../../lib/contract/middleware.js'
-import { definePlugin, type GinxPlugin } from '../../lib/chain/plugin.js'
-import { stateOf, type ActiveState } from '../../lib/contract/state.js'
+} from '../../lib/contract/index.js'
+import { createFailureLog } from '../../lib/request/index.js'
+import { extendStep } from '../../lib/run/index.js'
 import { logReason, type CacheCounts, type Context } from './context.js'
 import { Entries } from './entries.js'
 import { readSelectors, Write, type CacheInvalidation } from './invalidation.js'
@@ -95,10 +95,7 @@ export function cache(options?: CacheOptions): CacheMiddleware {
 
   /** Gives one request the last two phases. They need listeners on the response, which a hit can do without. */
   function followToEnd(request: FastifyRequest, step: StepRun<Visit>): void {
-    const state = stateOf(request) as ActiveState
-    Object.assign(step, { spec: following[SPEC] })
-    watchHeaders(state)
-    watchEnd(state)
+    extendStep(stateOf(request) as ActiveState, step, following[SPEC])
   }
 
   return {

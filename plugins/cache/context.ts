@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import type { Flights } from '../../lib/cache/flights.js'
-import { logEvent } from '../../lib/request/log.js'
+import { logEvent } from '../../lib/request/index.js'
 import type { Entries } from './entries.js'
 import type { Settings } from './options.js'
 import type { Refreshes } from './refreshes.js'

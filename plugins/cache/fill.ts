@@ -2,18 +2,18 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { firstLineOf, namesIn, textOf, type Fields } from '../../lib/cache/fields.js'
 import type { Flight } from '../../lib/cache/flights.js'
 import { freshnessOf, type Freshness } from '../../lib/cache/freshness.js'
-import { parseHttpDate } from '../../lib/http/http-date.js'
 import type { Labels } from '../../lib/cache/invalidation-log.js'
 import { appTag } from '../../lib/cache/labels.js'
 import { storeBody, type StoredResponse } from '../../lib/cache/record.js'
 import { usesNonce, whyUnshareable } from '../../lib/cache/storable.js'
 import { copyStream, isStream } from '../../lib/cache/stream-copy.js'
 import { createEtag } from '../../lib/cache/validators.js'
-import { isPayloadWatched } from '../../lib/run/phase-hooks.js'
-import { routesOfRequest } from '../../lib/fastify/route-table.js'
 import { GinxError } from '../../lib/common/errors.js'
 import { isThenable } from '../../lib/common/maybe-promise.js'
+import { routeOf } from '../../lib/fastify/index.js'
 import { mergeLists } from '../../lib/http/header-list.js'
+import { parseHttpDate } from '../../lib/http/http-date.js'
+import { isPayloadWatched } from '../../lib/run/index.js'
 import { logReason, type Context } from './context.js'
 import type { Found } from './entries.js'
 import { snapshot, valueSet } from './headers.js'
@@ -245,7 +245,7 @@ export class Fill {
 /** Such a hook may be a guard, or may hide fields from some clients. */
 function dependsOnHooks({ form, isFromObject }: Recording, request: FastifyRequest): boolean {
   if (form === 'hooked' && isPayloadWatched(request)) return true
-  return isFromObject && routesOfRequest(request).some((route) => route.hasSerializationHook)
+  return isFromObject && routeOf(request).hasSerializationHook
 }
 
 function checkTags(given: unknown): string[] {

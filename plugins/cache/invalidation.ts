@@ -2,9 +2,10 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { firstLineOf } from '../../lib/cache/fields.js'
 import { appTag, pathLabel, prefixLabel, urlTag } from '../../lib/cache/labels.js'
 import type { CacheSelector } from '../../lib/cache/store.js'
-import { stateOf } from '../../lib/contract/state.js'
 import { isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { invalidArgument, OptionReader } from '../../lib/common/options.js'
+import { stateOf } from '../../lib/contract/index.js'
+import { pendingHandler } from '../../lib/run/index.js'
 import type { Entries } from './entries.js'
 
 type OneOrMany = string | readonly string[]
@@ -70,11 +71,11 @@ export class Write {
 
   /** A handler that has lost its client or its deadline may have made its change, or may yet make it. */
   onEnd(request: FastifyRequest): void {
-    const { aborted, timedOut, handling } = stateOf(request)
+    const { aborted, timedOut } = stateOf(request)
     if (!this.hasReachedHandler || !(aborted || timedOut)) return
     const remove = (): unknown => this.#remove(request, urlTag(this.#host, request.url))
     remove()
-    handling?.then(remove, remove)
+    pendingHandler(request)?.then(remove, remove)
   }
 
   #remove(request: FastifyRequest, tag: string): MaybePromise<void> {

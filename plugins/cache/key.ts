@@ -1,11 +1,11 @@
 import { createHash, randomUUID } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 import { textOf, type Fields } from '../../lib/cache/fields.js'
-import { routesOfRequest } from '../../lib/fastify/route-table.js'
-import { stateOf } from '../../lib/contract/state.js'
 import { GinxError } from '../../lib/common/errors.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { show } from '../../lib/common/options.js'
+import { stateOf } from '../../lib/contract/index.js'
+import { constraintsOf, routeOf } from '../../lib/fastify/index.js'
 import { sentHeader } from '../../lib/http/sent-headers.js'
 import type { Settings } from './options.js'
 
@@ -31,8 +31,8 @@ export function credentialIn({ headers, raw }: FastifyRequest, { credentialHeade
 
 /** Whose request this is, as text for a key; empty if nobody's. Roles count: a user's tokens may differ in them. */
 export function identityOf(request: FastifyRequest): string {
-  const { userId, roles } = stateOf(request)
-  return userId === undefined ? '' : JSON.stringify([userId, roles])
+  const { user } = stateOf(request)
+  return user === undefined ? '' : JSON.stringify([user.id, user.roles])
 }
 
 /** Whether another plugin, such as @fastify/jwt or @fastify/passport, has named a user. */
@@ -109,11 +109,11 @@ const routeParts = new WeakMap<object, string>()
 
 /** A custom constraint picks a handler by something that the key cannot know, so such a route gets keys of its own. */
 function routePart(request: FastifyRequest): string {
-  const { config } = request.routeOptions
+  const { config } = routeOf(request)
   let text = routeParts.get(config)
   if (text === undefined) {
-    const constraints = routesOfRequest(request).flatMap((route) => Object.keys(JSON.parse(route.constraints ?? '{}')))
-    text = part('r', constraints.some((name) => name !== 'host' && name !== 'version') ? randomUUID() : undefined)
+    const isPlain = constraintsOf(request)?.every((name) => name === 'host' || name === 'version')
+    text = part('r', isPlain === true ? undefined : randomUUID())
     routeParts.set(config, text)
   }
   return text

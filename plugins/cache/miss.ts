@@ -1,16 +1,12 @@
-import type { FastifyReply } from 'fastify'
 import { firstLineOf, type Fields } from '../../lib/cache/fields.js'
-import { parseHttpDate } from '../../lib/http/http-date.js'
 import { bodyOf, type StoredResponse } from '../../lib/cache/record.js'
 import { discard } from '../../lib/cache/stream-copy.js'
 import { CONDITIONS, isNotModified, isSameEtag } from '../../lib/cache/validators.js'
-import { isBackground } from '../../lib/fastify/background.js'
-import { logEvent } from '../../lib/request/log.js'
-import { canPassSendHooks } from '../../lib/fastify/held-answer.js'
-import { unseal } from '../../lib/fastify/seal.js'
-import { stateOf, type ActiveState } from '../../lib/contract/state.js'
 import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
-import { dropHeader } from '../../lib/fastify/drop-header.js'
+import { stateOf, type ActiveState } from '../../lib/contract/index.js'
+import { canPassSendHooks, dropHeader, filterSend, isBackground, unseal } from '../../lib/fastify/index.js'
+import { parseHttpDate } from '../../lib/http/http-date.js'
+import { logEvent } from '../../lib/request/index.js'
 import type { Context } from './context.js'
 import { Fill, type Errand } from './fill.js'
 import { changesSince, namesChanged, undoChanges, withoutNames } from './headers.js'
@@ -51,17 +47,7 @@ export class Miss {
       this.#setConditions(Object.fromEntries(found.response.conditions))
     }
 
-    // No hook comes early enough to see the answer as the handler gave it.
-    const { send, serializer } = reply
-    const filter = this.#filterSend.bind(this)
-    reply.send = function watchedSend(this: FastifyReply, payload?: unknown) {
-      filter(payload, (chosen) => send.call(this, chosen))
-      return this
-    }
-    reply.serializer = (serialize) => {
-      this.#hasOwnSerializer = true
-      return serializer.call(reply, serialize)
-    }
+    filterSend(reply, this.#filterSend.bind(this), () => (this.#hasOwnSerializer = true))
   }
 
   /** Returns the payload to go on with, or `undefined` to keep it. */

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
-import { replayInBackground } from '../../lib/fastify/background.js'
-import { stateOf } from '../../lib/contract/state.js'
 import { CONDITIONS } from '../../lib/cache/validators.js'
+import { replayInBackground } from '../../lib/fastify/index.js'
+import { requestIdHeaders } from '../../lib/request/index.js'
 
 /** A refresh has no client to give up on it. In milliseconds. */
 const REFRESH_LIMIT = 60_000
@@ -27,7 +27,7 @@ export class Refreshes {
     if (this.#running.has(key) || this.#running.size >= MAX_REFRESHES) return
     const controller = new AbortController()
     const timer = setTimeout(() => controller.abort(), REFRESH_LIMIT).unref()
-    const ownIds = stateOf(request).requestIdHeaders ?? []
+    const ownIds = requestIdHeaders(request)
     const ended = replayInBackground(request, [...CONDITIONS, 'cache-control', ...ownIds], controller.signal)
       .catch((error: unknown) => this.#report(request, error))
       .finally(() => {

@@ -2,7 +2,7 @@ import { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import { bodyOf, type StoredResponse } from '../../lib/cache/record.js'
 import { discard } from '../../lib/cache/stream-copy.js'
-import { dropHeader } from '../../lib/fastify/drop-header.js'
+import { dropHeader } from '../../lib/fastify/index.js'
 import { applyChanges, valueSet } from './headers.js'
 
 /** Headers that describe a body's bytes, and that a 304 leaves out (RFC 9110 §15.4.5). */

@@ -1,8 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError } from '../../lib/request/answer.js'
-import { logEvent } from '../../lib/request/log.js'
 import { isHttpToken } from '../../lib/common/options.js'
 import { splitList } from '../../lib/http/header-list.js'
+import { abortWithError, logEvent } from '../../lib/request/index.js'
 import type { CorsPolicy } from './policy.js'
 
 /** A browser names these in a preflight only for an unusual value, and needs no permission for the usual ones. */

@@ -1,20 +1,26 @@
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
-import { isBackground } from '../../lib/fastify/background.js'
-import { checkCondition, evaluate, type Condition } from '../../lib/contract/condition.js'
-import { logEvent, requestIdField } from '../../lib/request/log.js'
-import { defineMiddleware, markFactories, type Middleware } from '../../lib/contract/middleware.js'
-import { definePlugin, type GinxPlugin } from '../../lib/chain/plugin.js'
-import { stateOf, type ActiveState } from '../../lib/contract/state.js'
+import { definePlugin, type GinxPlugin } from '../../lib/chain/index.js'
 import type { Clock } from '../../lib/common/clock.js'
 import { isThenable } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
+import {
+  checkCondition,
+  defineMiddleware,
+  evaluate,
+  markFactories,
+  stateOf,
+  type ActiveState,
+  type Condition,
+  type Middleware,
+} from '../../lib/contract/index.js'
+import { isBackground, watchBody } from '../../lib/fastify/index.js'
 import { Rejection } from '../../lib/http/rejection.js'
 import type { LogDestination } from '../../lib/log/index.js'
+import { arrivals, logEvent, requestIdField } from '../../lib/request/index.js'
 import { createLineFormatter } from './json.js'
 import { accessLine, levelOf, type Arrival } from './line.js'
 import { createOutput, type LineSink } from './output.js'
 import { createRedactor } from './redact.js'
-import { countStreamedBytes } from '../../lib/fastify/body-size.js'
 
 const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const
 
@@ -78,7 +84,7 @@ export function logger(options?: LoggerOptions): Middleware {
     const { request, reply } = state
     const target = arrival.target?.log ?? request.log
     const line = accessLine(state, arrival, endedAt, requestIdField(request, target), redactor)
-    const lineLevel = levelOf(line.status)
+    const lineLevel = levelOf(line.status, state)
     if (!written.has(lineLevel)) return
     const sink = arrival.target?.sink
     if (fields !== undefined) target[lineLevel]({ ...extraFields(request, reply), ...line }, 'HTTP Request')
@@ -111,8 +117,16 @@ export function logger(options?: LoggerOptions): Middleware {
       state.log = target?.log ?? state.log
       if (isBackground(request)) return
       // The address is read now: a closed socket no longer has one.
-      step.data = { at: clock.now(), ip: request.ip, target }
-      countStreamedBytes(state)
+      const arrival = (step.data = {
+        request,
+        at: clock.now(),
+        ip: request.ip,
+        target,
+        traceId: undefined,
+        spanId: undefined,
+      })
+      if (arrivals.hasSubscribers) arrivals.publish(arrival)
+      watchBody(state)
     },
     onEnd(request, _reply, { data: arrival }) {
       if (arrival === undefined) return undefined

@@ -27,6 +27,13 @@ export function createLineFormatter(): (level: LineLevel, line: AccessLine) => s
     text(',"referer":', line.referer) +
     text(',"request_id":', line.request_id) +
     text(',"user_id":', line.user_id) +
+    text(',"tenant":', line.tenant) +
+    text(',"refused_by":', line.refused_by) +
+    text(',"would_refuse":', line.would_refuse) +
+    text(',"reason":', line.reason) +
+    text(',"cache":', line.cache) +
+    text(',"trace_id":', line.trace_id) +
+    text(',"span_id":', line.span_id) +
     (line.aborted ? ',"aborted":true,"msg":"HTTP Request"}\n' : ',"msg":"HTTP Request"}\n')
 }
 

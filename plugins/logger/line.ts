@@ -1,14 +1,13 @@
-import { loggableError } from '../../lib/request/loggable-error.js'
-import type { ActiveState } from '../../lib/contract/state.js'
-import { isUpgraded } from '../../lib/fastify/upgrade.js'
+import type { ActiveState } from '../../lib/contract/index.js'
+import { bodySize, handshakeStatus, hasBodyFailed, routeOf } from '../../lib/fastify/index.js'
 import { splitTarget } from '../../lib/http/path-text.js'
 import { Rejection } from '../../lib/http/rejection.js'
+import { loggableError, verdictsOf, type TracedArrival } from '../../lib/request/index.js'
 import type { Target } from './output.js'
 import type { Redactor } from './redact.js'
-import { bodySize } from '../../lib/fastify/body-size.js'
 
 /** What is noted when a request reaches the logger. */
-export interface Arrival {
+export interface Arrival extends TracedArrival {
   readonly at: number
   readonly ip: string
   /** Absent for Fastify's own logger. */
@@ -30,6 +29,13 @@ export interface AccessLine {
   referer: string | undefined
   request_id: string | undefined
   user_id: string | undefined
+  tenant: string | undefined
+  refused_by: string | undefined
+  would_refuse: string | undefined
+  reason: string | undefined
+  cache: string | undefined
+  trace_id: string | undefined
+  span_id: string | undefined
   aborted: true | undefined
   err: object | undefined
 }
@@ -44,7 +50,8 @@ export function accessLine(
   requestId: string | undefined,
   redactor: Redactor,
 ): AccessLine {
-  const { request, reply, failure } = state
+  const { request, failure, user } = state
+  const verdicts = verdictsOf(state)
   const { headers } = request
   // `;` may start the query, and a token after it must not be logged as part of the path.
   const { path, query } = splitTarget(request.originalUrl)
@@ -52,18 +59,25 @@ export function accessLine(
   return {
     method: request.method,
     path: path.includes(';') ? redactor.url(path) : path,
-    route: request.routeOptions.url,
+    route: routeOf(request).url,
     query: query === '' ? undefined : redactor.query(query),
     status: statusOf(state),
     latency: Math.round((endedAt - arrival.at) * 1000) / 1000,
     ip: arrival.ip,
     user_agent: headers['user-agent'],
-    size: bodySize(request, reply, state),
+    size: bodySize(state),
     protocol: `HTTP/${request.raw.httpVersion}`,
     referer: headers.referer === undefined ? undefined : redactor.url(headers.referer),
     request_id: requestId,
-    user_id: state.userId,
-    aborted: state.aborted ? true : undefined,
+    user_id: user?.id,
+    tenant: user?.tenant,
+    refused_by: verdicts?.refusedBy,
+    would_refuse: verdicts?.wouldRefuse,
+    reason: verdicts?.reason,
+    cache: verdicts?.cache,
+    trace_id: arrival.traceId,
+    span_id: arrival.spanId,
+    aborted: state.aborted && !hasBodyFailed(state) ? true : undefined,
     err: hasThrown ? loggableError(failure.error) : undefined,
   }
 }
@@ -71,12 +85,13 @@ export function accessLine(
 function statusOf(state: ActiveState): number {
   const { reply, aborted } = state
   if (reply.raw.headersSent) return reply.raw.statusCode
-  if (isUpgraded(state)) return 101
-  return aborted && reply.raw.statusCode < 500 ? CLIENT_CLOSED_REQUEST : reply.raw.statusCode
+  const unanswered = aborted && reply.raw.statusCode < 500 ? CLIENT_CLOSED_REQUEST : reply.raw.statusCode
+  return handshakeStatus(state) ?? unanswered
 }
 
 export type LineLevel = 'info' | 'warn' | 'error'
 
-export function levelOf(status: number): LineLevel {
-  return status >= 500 ? 'error' : status >= 400 ? 'warn' : 'info'
+/** A response that failed halfway has the status with which it began. */
+export function levelOf(status: number, state: ActiveState): LineLevel {
+  return status >= 500 || hasBodyFailed(state) ? 'error' : status >= 400 ? 'warn' : 'info'
 }

@@ -1,7 +1,7 @@
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import { pino, type LevelWithSilent } from 'pino'
-import { isFastifyLoggerOn, standardOutput } from '../../lib/request/log.js'
 import { createLogWriter, type LogDestination, type LogWriter } from '../../lib/log/index.js'
+import { isFastifyLoggerOn, standardOutput } from '../../lib/request/index.js'
 
 /** Anything with `write(line)`, such as a log writer or a pino destination. */
 export interface LineSink {

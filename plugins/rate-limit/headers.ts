@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import { exposeHeader } from '../../lib/fastify/headers.js'
 import { timeToGain } from '../../lib/rate-limit/budget.js'
 import type { RateLimitDecision, RateLimitRule } from '../../lib/rate-limit/store.js'
+import { exposeHeader } from '../../lib/request/index.js'
 import type { LimiterOptions } from './options.js'
 
 export type HeaderWriter = (reply: FastifyReply, rule: RateLimitRule, decision: RateLimitDecision) => void

@@ -1,8 +1,8 @@
 import type { FastifyRequest } from 'fastify'
-import { getUserId } from '../../lib/request/request.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { invalidArgument, show, type OptionReader } from '../../lib/common/options.js'
 import { addressKey, clientAddress, parseAddress } from '../../lib/http/address.js'
+import { getUserId } from '../../lib/request/index.js'
 import { invalidResult, type LimiterOptions, type RateLimitKeyFunction } from './options.js'
 
 /** How a limiter tells its clients apart. */

@@ -1,17 +1,19 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError, afterCallback, hasAnswered } from '../../lib/request/answer.js'
-import { isBackground } from '../../lib/fastify/background.js'
-import { evaluate } from '../../lib/contract/condition.js'
-import { exposeHeader } from '../../lib/fastify/headers.js'
-import { defineGuard } from '../../lib/chain/hook.js'
-import { createFailureLog } from '../../lib/request/log.js'
-import type { StepRun } from '../../lib/contract/middleware.js'
-import { getSignal } from '../../lib/request/signal.js'
-import { stateOf } from '../../lib/contract/state.js'
+import { defineGuard } from '../../lib/chain/index.js'
 import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import type { OptionReader } from '../../lib/common/options.js'
+import { evaluate, stateOf, type StepRun } from '../../lib/contract/index.js'
+import { isBackground } from '../../lib/fastify/index.js'
 import type { BucketRule, RateLimitDecision, RateLimitRule, RateLimitStore } from '../../lib/rate-limit/store.js'
 import type { WaitingRoom } from '../../lib/rate-limit/waiting-room.js'
+import {
+  abortWithError,
+  afterCallback,
+  createFailureLog,
+  exposeHeader,
+  getSignal,
+  hasAnswered,
+} from '../../lib/request/index.js'
 import { limitOf, retryAfterOf, toSeconds } from './headers.js'
 import { visibleKey } from './key.js'
 import type { LimiterOptions, RateLimiter, RateLimitInfo } from './options.js'

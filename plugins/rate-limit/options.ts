@@ -1,10 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { Condition } from '../../lib/contract/condition.js'
-import type { Guard } from '../../lib/chain/hook.js'
+import type { Guard } from '../../lib/chain/index.js'
 import type { Clock } from '../../lib/common/clock.js'
 import { GinxError } from '../../lib/common/errors.js'
 import type { MaybePromise } from '../../lib/common/maybe-promise.js'
 import { show } from '../../lib/common/options.js'
+import type { Condition } from '../../lib/contract/index.js'
 import type { RateLimitStore } from '../../lib/rate-limit/store.js'
 
 /**

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
-import { markFactories } from '../../lib/contract/middleware.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader, show } from '../../lib/common/options.js'
+import { markFactories } from '../../lib/contract/index.js'
 import { DAY, utcCalendar, zonedCalendar, type Calendar } from '../../lib/rate-limit/calendar.js'
 import type { WindowRule } from '../../lib/rate-limit/store.js'
 import { visibleKey } from './key.js'

@@ -1,10 +1,16 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { abortWithError, afterApproval, afterCallback } from '../../lib/request/answer.js'
-import { defineGuard, type Guard } from '../../lib/chain/hook.js'
-import { createFailureLog } from '../../lib/request/log.js'
-import { getUserId, getUserRoles, type AnyRequest } from '../../lib/request/request.js'
+import { defineGuard, type Guard } from '../../lib/chain/index.js'
 import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
+import type { AnyRequest } from '../../lib/contract/index.js'
+import {
+  abortWithError,
+  afterApproval,
+  afterCallback,
+  createFailureLog,
+  getUserId,
+  getUserRoles,
+} from '../../lib/request/index.js'
 
 /** What a guard required. */
 export interface Requirement {

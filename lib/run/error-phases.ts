@@ -1,44 +1,50 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isThenable } from '../common/maybe-promise.js'
-import { isClosed } from '../fastify/end.js'
-import { holdNextAnswer } from '../fastify/held-answer.js'
-import { logPhaseFailure } from '../request/log.js'
-import { routesOfRequest } from '../fastify/route-table.js'
-import { unseal } from '../fastify/seal.js'
-import { peekState, type ActiveState, type ActiveStep, type Failure } from '../contract/state.js'
+import { peekState, type ActiveState, type ActiveStep } from '../contract/index.js'
+import {
+  beforeDefaultErrorHandler,
+  cutShort,
+  hasMetError,
+  heldAnswer,
+  holdAnswer,
+  isClosed,
+  routeOf,
+  stopHolding,
+  writeDirectly,
+} from '../fastify/index.js'
+import { logPhaseFailure, runningStep } from '../request/index.js'
 
 type ErrorPhase = readonly [ActiveStep, 'onError' | 'recover']
 
 export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
 
-/**
- * Fastify's `onError` hook. Unlike an error handler it sees every error of every route in the scope, but it may not
- * send; so an answer given here is held until an error handler sends.
- */
+/** Fastify's `onError` hook. It may not send, so an answer given here is held until an error handler does. */
 export function noticeError(request: FastifyRequest, _reply: FastifyReply, error: unknown, done: () => void): void {
   const state = peekState(request) as ActiveState | undefined
-  if (state?.steps === undefined || state.failure !== undefined) return done()
-  unseal(state)
-  const failure = (state.failure = { error, answer: undefined })
+  if (state?.steps === undefined || hasMetError(state)) return done()
   const phases = state.steps
     .filter((step) => step.spec.onError !== undefined)
     .map((step): ErrorPhase => [step, 'onError'])
   phases.reverse()
 
-  // A route declared before the chain was registered keeps Fastify's own handler, which would reveal the message.
+  // A route declared before the chain was registered does not have its error handler. What ends at Fastify's own,
+  // at once or after a handler of the app has thrown it on, would have its message revealed.
   const recovery = recoveryStep(state, 0)
-  if (recovery !== undefined && routesOfRequest(request).some((route) => route.hasDefaultErrorHandler)) {
-    phases.push([recovery, 'recover'])
+  if (recovery !== undefined && routeOf(request).hasDefaultErrorHandler) phases.push([recovery, 'recover'])
+  else if (recovery !== undefined) {
+    beforeDefaultErrorHandler(state, (thrown, proceed) =>
+      runUntilAnswered(state, thrown, [[recovery, 'recover']], proceed),
+    )
   }
-  runUntilAnswered(state, failure, phases, done)
+  runUntilAnswered(state, error, phases, done)
 }
 
 /** The error handler of a scope at `depth`. It leaves an outer scope's recovery to the handlers in between. */
 export function createErrorHandler(depth: number): ErrorHandler {
   return function handleError(thrown, request, reply) {
     const state = peekState(request) as ActiveState | undefined
-    const recovery = state === undefined ? undefined : recoveryStep(state, depth)
-    const answer = state?.failure?.answer
+    const recovery = state && recoveryStep(state, depth)
+    const answer = state && heldAnswer(state)
     // An error that `onError` sent takes the place of the first, and needs recovery as much.
     const replacement = recovery !== undefined && answer?.payload instanceof Error ? answer.payload : undefined
     if (answer !== undefined && replacement === undefined) return void reply.send(thrown)
@@ -46,13 +52,21 @@ export function createErrorHandler(depth: number): ErrorHandler {
     // Only a rejection reaches the next handler whatever its value: Fastify would send a thrown string as a 200.
     if (state === undefined || recovery === undefined) return Promise.reject(error)
 
-    unseal(state)
-    const failure = (state.failure = { error, answer: undefined })
-    runUntilAnswered(state, failure, [[recovery, 'recover']], () => {
-      if (!reply.sent && !isClosed(state)) reply.send(failure.answer ? undefined : unanswered(error))
+    beforeDefaultErrorHandler(state, undefined)
+    runUntilAnswered(state, error, [[recovery, 'recover']], () => {
+      if (!reply.sent && !isClosed(state)) reply.send(heldAnswer(state) ? undefined : unanswered(error))
     })
     return undefined
   }
+}
+
+/** For a handler that threw after `hijack()`, which no error handler hears of. */
+export function recoverHijacked(state: ActiveState, error: unknown): void {
+  runUntilAnswered(state, error, [[recoveryStep(state, 0)!, 'recover']], () => {
+    if (state.reply.raw.writableEnded) return
+    if (heldAnswer(state) === undefined) cutShort(state)
+    else writeDirectly(state)
+  })
 }
 
 function unanswered(cause: unknown): Error {
@@ -70,28 +84,34 @@ function recoveryStep({ steps = [] }: ActiveState, minimumDepth: number): Active
 }
 
 /** Calls `done` at the moment of an answer, not when the phase ends: `await reply.send()` waits for the response. */
-function runUntilAnswered(state: ActiveState, failure: Failure, phases: ErrorPhase[], done: () => void): void {
+function runUntilAnswered(state: ActiveState, error: unknown, phases: ErrorPhase[], done: () => void): void {
   const { request, reply } = state
-  holdNextAnswer(state, failure, done)
+  let isAnswered = false
+  state.failure = { error }
+  holdAnswer(state, error, () => {
+    isAnswered = true
+    done()
+  })
   next()
 
   function next(): void {
-    if (failure.answer !== undefined) return
+    if (isAnswered) return
     const phase = phases.shift()
+    runningStep.set(state, phase?.[0].spec.name)
     if (phase === undefined || reply.raw.writableEnded) {
-      state.capture = undefined
+      stopHolding(state)
       return done()
     }
     const [step, name] = phase
-    const fail = (error: unknown): void => {
-      logPhaseFailure(request, step.spec, name, error)
+    const fail = (cause: unknown): void => {
+      logPhaseFailure(request, step.spec, name, cause)
       next()
     }
     let result: unknown
     try {
-      result = step.spec[name]!(failure.error, request, reply, step)
-    } catch (error) {
-      return fail(error)
+      result = step.spec[name]!(error, request, reply, step)
+    } catch (cause) {
+      return fail(cause)
     }
     if (result !== reply && isThenable(result)) result.then(next, fail)
     else next()

@@ -1,34 +1,13 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isThenable } from '../common/maybe-promise.js'
-import { hasAnswered } from '../request/answer.js'
-import { writeDirectly } from '../fastify/held-answer.js'
-import { routesOfRequest } from '../fastify/route-table.js'
-import { seal, unseal } from '../fastify/seal.js'
-import { peekState, type ActiveState, type ActiveStep } from '../contract/state.js'
-import { asFailure } from '../chain/step.js'
+import { peekState, Slot, type ActiveState, type ActiveStep } from '../contract/index.js'
+import { heldAnswer, markHook, routeOf, seal, sendCount, unseal, writeDirectly } from '../fastify/index.js'
+import { asFailure } from './done.js'
 
 type PayloadDone = (error?: Error | null, payload?: unknown) => void
 
-/** Fastify's `preParsing` hook: the first moment after every `onRequest` hook of a route. */
-export function runAfterSteps(request: FastifyRequest, reply: FastifyReply, _body: unknown, done: PayloadDone): void {
-  const state = peekState(request)
-  if (state?.steps !== undefined && !state.hasPassedSteps) {
-    state.hasPassedSteps = true
-    for (const step of state.steps) {
-      if (step.spec.afterSteps === undefined) continue
-      step.spec.afterSteps(request, reply, step)
-      if (hasAnswered(reply)) return
-    }
-  }
-  done()
-}
-
-/** Fastify's `preValidation` hook. Reading a body resumes in the socket's asynchronous context, not the request's. */
-export function restoreContext(request: FastifyRequest, _reply: FastifyReply, done: () => void): void {
-  const context = peekState(request)?.context
-  if (context === undefined) done()
-  else context.runInAsyncScope(done)
-}
+/** The send for which the phases last ran. */
+const lastSend = new Slot<number>()
 
 /** Fastify's `onSend` hook. Several chains may each have added it; the first serves them all. */
 export function runSendPhases(
@@ -38,17 +17,18 @@ export function runSendPhases(
   done: PayloadDone,
 ): void {
   const state = peekState(request) as ActiveState | undefined
-  if (state?.steps === undefined || state.sendsSeen === state.sends) return done()
-  state.sendsSeen = state.sends
+  if (state?.steps === undefined || (lastSend.get(state) ?? 0) === sendCount(state)) return done()
+  lastSend.set(state, sendCount(state))
   continueSending(state, state.steps.length - 1, payload, done)
 }
+
+markHook(runSendPhases)
 
 /** Whether any hook or step may see the payload on its way out, beside the one step that asks. */
 export function isPayloadWatched(request: FastifyRequest): boolean {
   let watchers = 0
   for (const { spec } of peekState(request)?.steps ?? []) if (spec.onSend !== undefined) watchers++
-  const routes = routesOfRequest(request)
-  return watchers > 1 || routes.length === 0 || routes.some((route) => route.hasForeignSendHook)
+  return watchers > 1 || routeOf(request).hasForeignSendHook
 }
 
 function continueSending(state: ActiveState, from: number, payload: unknown, done: PayloadDone): void {
@@ -89,6 +69,6 @@ function awaitPayload(
 /** The error's own response passes the phases again, and must not meet the same failure. */
 function failSending(state: ActiveState, step: ActiveStep, error: unknown, done: PayloadDone): void {
   step.failedToSend = true
-  if (state.failure?.answer === undefined) done(asFailure(error))
-  else writeDirectly(state, state.failure, asFailure(error))
+  if (heldAnswer(state) === undefined) done(asFailure(error))
+  else writeDirectly(state, asFailure(error))
 }

@@ -1,0 +1,4 @@
+export { Chain, type ChainErrorHandler, type Step } from './chain.js'
+export { defineGuard, type Guard, type RouteHook } from './hook.js'
+export { definePlugin, type ChainRouteOptions, type GinxPlugin } from './plugin.js'
+export { toSpec, type Hook } from './step.js'

@@ -1,0 +1,29 @@
+export { isBackground, replayInBackground } from './background.js'
+export { bodySize, watchBody } from './body-size.js'
+export { cutShort, isClosed, watchEnd } from './end.js'
+export { forceHeader, pinHeader, watchHeaders } from './headers.js'
+export {
+  beforeDefaultErrorHandler,
+  canPassSendHooks,
+  hasMetError,
+  heldAnswer,
+  holdAnswer,
+  isAwaitingAnswer,
+  stopHolding,
+  writeDirectly,
+} from './held-answer.js'
+export { watchHijack } from './hijack.js'
+export { addErrorHandler, parentScope } from './internals.js'
+export { discardRepresentation, dropHeader } from './leftovers.js'
+export { addOwnHook, markHook, markOf, recordRoutes, type Mark, type WrapHandler } from './own-hooks.js'
+export { isPreflightRoute, routePreflights } from './preflight.js'
+export { hasLoaded, listRoutes, type ListedRoute } from './route-list.js'
+export { constraintsOf, routeOf, type Route } from './route.js'
+export { routedPath, shapeOf, spell, variantOf } from './routed-path.js'
+export { routerRules } from './router.js'
+export { seal, unseal } from './seal.js'
+export { canRefuse, enterNotFound, filterSend, gateSend, isSending, sendCount, sendRefusal } from './send.js'
+export { hasBodyFailed } from './stream-errors.js'
+export { takeOver } from './take-over.js'
+export { handshakeStatus } from './upgrade.js'
+export type { Answers } from './wire.js'

@@ -1,0 +1,8 @@
+export { restoreContext } from './context.js'
+export { asFailure, type Done } from './done.js'
+export { createErrorHandler, noticeError } from './error-phases.js'
+export { isHandlerPhaseDue, leaveHook, pendingHandler, runAfterSteps, wrapHandler } from './handler-phase.js'
+export { addStep, extendStep } from './later-phases.js'
+export { Program, type StepNode } from './program.js'
+export { runPlan } from './runner.js'
+export { isPayloadWatched, runSendPhases } from './send-phase.js'
