@@ -35,6 +35,10 @@ export class CheckCache {
     return role === undefined ? this.#fetchRole(id) : (role ?? undefined)
   }
 
+  get mayHaveDenials(): boolean {
+    return this.#replica.mayHaveDenials
+  }
+
   /** After this process's own change, the next check waits for a read that begins later. */
   expire(): void {
     this.#verifiedAt = -Infinity
@@ -108,5 +112,6 @@ function nothingWanted(): Wanted {
 }
 
 function unlessEmpty(user: UserNode | undefined): UserNode | undefined {
-  return user !== undefined && (user.roles.length > 0 || user.grants.size > 0) ? user : undefined
+  if (user === undefined) return undefined
+  return user.roles.length || user.grants.size || user.tenants?.size || user.denials?.size ? user : undefined
 }

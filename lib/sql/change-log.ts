@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
-import type { RbacChange } from '../rbac/store.js'
+import type { RbacChangeV2 } from '../rbac/store.js'
 import { query, type Program } from './program.js'
-import { checkVersion } from './schema.js'
+import { checkVersion, readVersion } from './schema.js'
 
 /** A process that falls further behind than this empties its cache. */
 const KEPT_CHANGES = 10_000
@@ -12,10 +12,18 @@ export interface Position {
   readonly stamp: string
 }
 
-export type LoggedChange = Exclude<RbacChange, { type: 'replace' }>
+export type LoggedChange = Exclude<RbacChangeV2, { type: 'replace' }>
+
+export interface LogTail {
+  /** Of the tables. */
+  readonly version: number
+  readonly head?: Position
+  /** Absent when the log cannot tell, or when everything was replaced. */
+  readonly changes?: LoggedChange[]
+}
 
 /** Runs under the write lock, so revisions have no gaps and become visible in order. */
-export function* appendChange(change: RbacChange): Program<void> {
+export function* appendChange(change: RbacChangeV2): Program<void> {
   const entry = JSON.stringify(change.type === 'replace' ? { type: 'replace' } : change)
   yield* query(
     'INSERT INTO {changes} (revision, stamp, change) SELECT coalesce(max(revision), 0) + 1, ?, ? FROM {changes}',
@@ -25,8 +33,8 @@ export function* appendChange(change: RbacChange): Program<void> {
   yield* query(`DELETE FROM {changes} WHERE revision < (SELECT max(revision) - ${KEPT_CHANGES} FROM {changes})`)
 }
 
-/** What happened after `from`. `changes` is absent when the log cannot tell, or when everything was replaced. */
-export function* readChanges(from: Position | undefined): Program<{ head?: Position; changes?: LoggedChange[] }> {
+/** What happened after `from`. */
+export function* readChanges(from: Position | undefined): Program<LogTail> {
   const { revision = -1, stamp = '' } = from ?? {}
   const rows = yield* query<{ version: unknown; revision: unknown; stamp: string; change: string }>(
     `SELECT (SELECT version FROM {schema}) AS version, revision, stamp,
@@ -41,10 +49,10 @@ export function* readChanges(from: Position | undefined): Program<{ head?: Posit
     stamp,
   )
   const last = rows.at(-1)
-  if (last === undefined) return {}
-  checkVersion(last.version)
+  if (last === undefined) return { version: yield* readVersion() }
+  const version = checkVersion(last.version)
   const head = { revision: Number(last.revision), stamp: last.stamp }
-  if (rows[0]?.stamp !== stamp) return { head }
-  const changes = rows.slice(1).map((row) => JSON.parse(row.change) as RbacChange)
-  return changes.every((change) => change.type !== 'replace') ? { head, changes } : { head }
+  if (rows[0]?.stamp !== stamp) return { version, head }
+  const changes = rows.slice(1).map((row) => JSON.parse(row.change) as RbacChangeV2)
+  return changes.every((change) => change.type !== 'replace') ? { version, head, changes } : { version, head }
 }

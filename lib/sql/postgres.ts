@@ -32,6 +32,9 @@ export interface PostgresRbacStoreOptions extends SqlRbacStoreOptions {
 }
 
 const QUERY_CANCELED = '57014'
+const NOT_PERMITTED = '42501'
+const TABLES = 'pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace'
+const IS_NAMED = 'n.nspname = ? AND c.relname = ?'
 /** PostgreSQL cuts a longer name, which would make two schemas one. */
 const MAX_NAME_BYTES = 63
 
@@ -65,10 +68,9 @@ function createDriver(pool: PostgresPool, settings: Settings, named: string | un
       schema ||= yield* chooseSchema(`${tablePrefix}schema`)
     },
     *hasTable(name) {
-      const text = `SELECT 1 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
-        WHERE n.nspname = ? AND c.relname = ?`
-      return (yield* query(text, schema, tablePrefix + name)).length > 0
+      return (yield* query(`SELECT 1 FROM ${TABLES} WHERE ${IS_NAMED}`, schema, tablePrefix + name)).length > 0
     },
+    copyPrivileges: (from, to) => copyPrivileges(schema, tablePrefix + from, to),
     transaction: (mode, program) =>
       transaction(pool, settings, mode, program(), (text) => toPostgres(text, schema, tablePrefix)),
   }
@@ -79,6 +81,19 @@ function* checkEncoding(): Program<void> {
   const [row] = yield* query<{ name: string }>(`SELECT current_setting('server_encoding') AS name`)
   if (row?.name === 'UTF8' || row?.name === 'SQL_ASCII') return
   throw new GinxError('GINX_SQL_ENCODING', `the RBAC tables need a database encoded in UTF8, not ${row?.name}`)
+}
+
+/** An account that was granted each table by name would otherwise lose every check to a migration. */
+function* copyPrivileges(schema: string, fullName: string, to: string): Program<void> {
+  const rows = yield* query<{ privilege: string; account: string }>(
+    `SELECT DISTINCT a.privilege_type AS privilege,
+       CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END AS account
+     FROM ${TABLES}, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a WHERE ${IS_NAMED}`,
+    schema,
+    fullName,
+  )
+  // PostgreSQL has quoted the account's name where it needs it.
+  for (const { privilege, account } of rows) yield* query(`GRANT ${privilege} ON {${to}} TO ${account}`)
 }
 
 async function transaction<T>(
@@ -93,20 +108,26 @@ async function transaction<T>(
   const client = await connect(pool, timeout)
   const send = (text: string, values?: unknown[]) => within(limit, client.query(text, values))
   let isClean = false
+  let statement = ''
   client.on('error', leaveToNextStatement)
   try {
     await within(timeout, client.query(beginning(mode, limit, writeTimeout)))
     if (mode === 'write') await send('SELECT pg_advisory_xact_lock($1)', [lockKey(tablePrefix)])
     let step = program.next()
     while (!step.done) {
-      const { rows } = await send(translate(step.value.text), [...step.value.parameters])
+      statement = step.value.text
+      const { rows } = await send(translate(statement), [...step.value.parameters])
       step = program.next(rows)
     }
     await send('COMMIT')
     isClean = true
     return step.value
   } catch (error) {
-    throw (error as { code?: string }).code === QUERY_CANCELED ? timedOut('PostgreSQL gave up', limit, error) : error
+    const { code, message } = error as NodeJS.ErrnoException
+    if (code === QUERY_CANCELED) throw timedOut('PostgreSQL gave up', limit, error)
+    if (code !== NOT_PERMITTED || !statement.startsWith('CREATE')) throw error
+    const fix = 'as an account that may, call store.ready() once, or store.migrate() for tenants and denials'
+    throw new GinxError('GINX_SQL_FAILED', `cannot create the RBAC tables: ${message}; ${fix}`, { cause: error })
   } finally {
     // Closing the connection rolls back, and works when the server no longer answers.
     client.release(!isClean)

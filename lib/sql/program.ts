@@ -30,6 +30,8 @@ export interface Driver {
   open?(): Program<void>
   /** `name` is without the prefix. */
   hasTable(name: string): Program<boolean>
+  /** Gives every account the rights on a table that it has on another. */
+  copyPrivileges?(from: string, to: string): Program<void>
   transaction<T>(mode: Mode, program: () => Program<T>): MaybePromise<T>
 }
 

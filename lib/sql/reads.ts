@@ -1,16 +1,40 @@
 import type { Grant, HolderKind, RbacData, RbacStats, Role } from '../rbac/store.js'
-import { query, type Program } from './program.js'
+import { query, type Parameter, type Program } from './program.js'
+import { hasTenants } from './schema.js'
+
+/** The grants and denials of one holder. */
+export type Rules = Pick<RbacData['roles'][number], 'grants' | 'denials'>
+export type UserData = RbacData['users'][number]
 
 const ROLES = `SELECT r.id, r.name, r.description, p.parent_id
   FROM {roles} r LEFT JOIN {role_parents} p ON p.role_id = r.id`
+
+// Each is a table of version 1 and its counterpart in version 2, read as one.
+const RULES = [
+  'SELECT holder_id AS id, is_pattern, resource, action, 0 AS is_denial FROM {grants}',
+  'SELECT holder_id, is_pattern, resource, action, 1 FROM {denials}',
+] as const
+const ASSIGNMENTS = [
+  'SELECT user_id AS id, role_id, NULL AS tenant_id FROM {user_roles}',
+  'SELECT user_id, role_id, tenant_id FROM {tenant_assignments}',
+] as const
+
+function readBoth<Row>(
+  version: number,
+  selects: readonly [string, string],
+  where: string,
+  ...parameters: Parameter[]
+): Program<Row[]> {
+  const parts = hasTenants(version) ? selects : selects.slice(0, 1)
+  return query(parts.map((select) => `${select} ${where}`).join(' UNION ALL '), ...parts.flatMap(() => parameters))
+}
 
 function* readRoleRows(text: string, ...parameters: (readonly string[])[]): Program<Role[]> {
   const rows = yield* query<Omit<Role, 'parents'> & { parent_id: string | null }>(text, ...parameters)
   const roles = new Map<string, Role>()
   for (const { id, name, description, parent_id: parent } of rows) {
-    const role = roles.get(id) ?? { id, name, description, parents: [] }
+    const role = entryOf(roles, id, (): Role => ({ id, name, description, parents: [] }))
     if (parent !== null) role.parents.push(parent)
-    roles.set(id, role)
   }
   return [...roles.values()]
 }
@@ -31,54 +55,81 @@ export function* readRolesAbove(ids: readonly string[]): Program<Role[]> {
   )
 }
 
-/** Grants by holder: of the given holders, or of all. */
-export function* readGrants(kind: HolderKind, ids?: readonly string[]): Program<Map<string, Grant[]>> {
-  if (ids?.length === 0) return new Map()
-  const text = 'SELECT holder_id AS id, is_pattern, resource, action FROM {grants} WHERE holder_kind = ?'
-  type Row = { id: string; is_pattern: unknown; resource: string; action: string }
-  const rows = yield* ids ? query<Row>(`${text} AND holder_id IN (?)`, kind, ids) : query<Row>(text, kind)
-  return groupById(rows, ({ resource, action, is_pattern }) => ({
-    resource,
-    action,
-    pattern: Number(is_pattern) === 1,
-  }))
+/** By holder: of the given holders, or of all. */
+export function* readRules(version: number, kind: HolderKind, ids?: readonly string[]): Program<Map<string, Rules>> {
+  const holders = new Map<string, Rules>()
+  if (ids?.length === 0) return holders
+  type Row = { id: string; is_pattern: unknown; resource: string; action: string; is_denial: unknown }
+  const rows = yield* ids
+    ? readBoth<Row>(version, RULES, 'WHERE holder_kind = ? AND holder_id IN (?)', kind, ids)
+    : readBoth<Row>(version, RULES, 'WHERE holder_kind = ?', kind)
+  for (const { id, resource, action, is_pattern, is_denial } of rows) {
+    const rules = entryOf(holders, id, (): Rules => ({ grants: [] }))
+    const list: Grant[] = Number(is_denial) === 1 ? (rules.denials ??= []) : rules.grants
+    list.push({ resource, action, pattern: Number(is_pattern) === 1 })
+  }
+  return holders
 }
 
-/** Role ids by user: of the given users, or of all. */
-export function* readAssignments(ids?: readonly string[]): Program<Map<string, string[]>> {
-  if (ids?.length === 0) return new Map()
-  const text = 'SELECT user_id AS id, role_id FROM {user_roles}'
-  type Row = { id: string; role_id: string }
-  const rows = yield* ids ? query<Row>(`${text} WHERE user_id IN (?)`, ids) : query<Row>(text)
-  return groupById(rows, (row) => row.role_id)
+/** Those of the given users, or of all, who have anything. */
+export function* readUsers(version: number, ids?: readonly string[]): Program<UserData[]> {
+  if (ids?.length === 0) return []
+  type Row = { id: string; role_id: string; tenant_id: string | null }
+  const rows = yield* ids
+    ? readBoth<Row>(version, ASSIGNMENTS, 'WHERE user_id IN (?)', ids)
+    : readBoth<Row>(version, ASSIGNMENTS, '')
+  const users = new Map<string, UserData>()
+  const userOf = (id: string) => entryOf(users, id, (): UserData => ({ id, roles: [], grants: [] }))
+  const tenantRoles = new Map<string, Map<string, string[]>>()
+  for (const { id, role_id: role, tenant_id: tenant } of rows) {
+    if (tenant === null) userOf(id).roles.push(role)
+    else {
+      const tenants = entryOf(tenantRoles, id, () => new Map<string, string[]>())
+      entryOf(tenants, tenant, (): string[] => []).push(role)
+    }
+  }
+  for (const [id, own] of tenantRoles) userOf(id).tenants = Array.from(own, ([tenant, roles]) => ({ tenant, roles }))
+  for (const [id, rules] of yield* readRules(version, 'user', ids)) Object.assign(userOf(id), rules)
+  return [...users.values()]
 }
 
-export function* readRoleUsers(id: string): Program<string[]> {
-  const rows = yield* query<{ user_id: string }>('SELECT user_id FROM {user_roles} WHERE role_id = ?', id)
+/** The users who are assigned the role in the tenant, or without one, globally. */
+export function* readRoleUsers(version: number, id: string, tenant?: string): Program<string[]> {
+  if (tenant !== undefined && !hasTenants(version)) return []
+  type Row = { user_id: string }
+  const rows = yield* tenant === undefined
+    ? query<Row>('SELECT user_id FROM {user_roles} WHERE role_id = ?', id)
+    : query<Row>('SELECT user_id FROM {tenant_assignments} WHERE tenant_id = ? AND role_id = ?', tenant, id)
   return rows.map((row) => row.user_id)
 }
 
-export function* readAll(): Program<RbacData> {
+export function* readAll(version: number): Program<RbacData> {
   const roles = yield* readAllRoles()
-  const roleGrants = yield* readGrants('role')
-  const assignments = yield* readAssignments()
-  const userGrants = yield* readGrants('user')
-  const userIds = new Set([...assignments.keys(), ...userGrants.keys()])
+  const rules = yield* readRules(version, 'role')
   return {
-    roles: roles.map((role) => ({ ...role, grants: roleGrants.get(role.id) ?? [] })),
-    users: Array.from(userIds, (id) => ({ id, roles: assignments.get(id) ?? [], grants: userGrants.get(id) ?? [] })),
+    roles: roles.map((role) => ({ ...role, grants: [], ...rules.get(role.id) })),
+    users: yield* readUsers(version),
   }
 }
 
-export function* readStats(): Program<RbacStats> {
-  return {
+export function* readStats(version: number): Program<RbacStats> {
+  const users = ['user_id FROM {user_roles}', `holder_id FROM {grants} WHERE holder_kind = 'user'`]
+  if (hasTenants(version)) {
+    users.push('user_id FROM {tenant_assignments}', `holder_id FROM {denials} WHERE holder_kind = 'user'`)
+  }
+  const stats = {
     roles: yield* count('{roles}'),
-    users: yield* count(
-      `(SELECT user_id FROM {user_roles} UNION SELECT holder_id FROM {grants} WHERE holder_kind = 'user') AS ids`,
-    ),
+    users: yield* count(`(SELECT ${users.join(' UNION SELECT ')}) AS ids`),
     assignments: yield* count('{user_roles}'),
     rolePermissions: yield* count(`{grants} WHERE holder_kind = 'role'`),
     userPermissions: yield* count(`{grants} WHERE holder_kind = 'user'`),
+  }
+  if (!hasTenants(version)) return stats
+  return {
+    ...stats,
+    assignments: stats.assignments + (yield* count('{tenant_assignments}')),
+    tenants: yield* count('(SELECT DISTINCT tenant_id FROM {tenant_assignments}) AS ids'),
+    denials: yield* count('{denials}'),
   }
 }
 
@@ -88,12 +139,8 @@ function* count(source: string): Program<number> {
   return Number(row?.total)
 }
 
-function groupById<Row extends { id: string }, T>(rows: Row[], convert: (row: Row) => T): Map<string, T[]> {
-  const groups = new Map<string, T[]>()
-  for (const row of rows) {
-    const group = groups.get(row.id)
-    if (group === undefined) groups.set(row.id, [convert(row)])
-    else group.push(convert(row))
-  }
-  return groups
+function entryOf<T>(entries: Map<string, T>, key: string, create: () => T): T {
+  let entry = entries.get(key)
+  if (entry === undefined) entries.set(key, (entry = create()))
+  return entry
 }

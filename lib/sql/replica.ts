@@ -1,11 +1,15 @@
 import { LRUCache } from 'lru-cache'
 import { GrantSet } from '../rbac/grant-set.js'
-import type { Grant, Role, RoleNode, UserNode } from '../rbac/store.js'
-import { readChanges, type LoggedChange, type Position } from './change-log.js'
+import type { Role, RoleNode, UserNode } from '../rbac/store.js'
+import { summarize, type AssignmentChange, type CatchUp, type RuleChange } from './catch-up.js'
+import { readChanges, type Position } from './change-log.js'
 import type { Program } from './program.js'
-import { readAssignments, readGrants, readRolesAbove } from './reads.js'
+import { readRolesAbove, readRules, readUsers, type Rules, type UserData } from './reads.js'
+import { hasTenants } from './schema.js'
 
 type Mutable<T> = { -readonly [K in keyof T]: T[K] }
+type CachedRole = Mutable<RoleNode>
+type CachedUser = Mutable<UserNode> & { tenants: Map<string, readonly RoleNode[]> | undefined }
 
 /** The ids that checks are waiting for. */
 export interface Wanted {
@@ -21,26 +25,29 @@ export interface Found {
 
 /** What one snapshot of the database adds to the replica. */
 export interface Update {
+  readonly version: number
   readonly head: Position | undefined
   /** Absent when the replica must start again from nothing. */
-  readonly changes: readonly LoggedChange[] | undefined
-  /** Users that are new to the replica or whose roles changed. */
-  readonly userIds: readonly string[]
-  readonly assignments: Map<string, string[]>
-  readonly userGrants: Map<string, Grant[]>
+  readonly catchUp: CatchUp | undefined
+  /** Users who are new to the replica, and have anything. */
+  readonly users: readonly UserData[]
+  /** Roles that are new to the replica or changed, and their ancestors. */
   readonly roles: readonly Role[]
-  readonly roleGrants: Map<string, Grant[]>
+  /** Of the new ones. */
+  readonly roleRules: Map<string, Rules>
 }
 
 /**
  * The part of the database that checks have needed, all as of one revision: a mix of two could allow what neither does.
- * Changes to grants are replayed from the log, so no holder's grants are read twice. One update runs at a time.
+ * Grants, denials and assignments are replayed from the log, so none is read twice. One update runs at a time.
  */
 export class Replica {
-  /** A user who has nothing is kept too. */
-  readonly users: LRUCache<string, Mutable<UserNode>>
+  /** Each with all their tenants, so that a request cannot cause a read by naming one. A user with nothing is kept too. */
+  readonly users: LRUCache<string, CachedUser>
   /** `null` for a role known not to exist. Users and other roles point at these, so they cannot leave one by one. */
-  readonly roles = new Map<string, Mutable<RoleNode> | null>()
+  readonly roles = new Map<string, CachedRole | null>()
+  /** Once the tables could hold one. */
+  mayHaveDenials = false
   #position: Position | undefined
 
   constructor(size: number) {
@@ -49,78 +56,105 @@ export class Replica {
 
   /** Reads what `commit` needs, and changes nothing. */
   *read(wanted: Wanted): Program<Update> {
-    const { head, changes } = yield* readChanges(this.roles.size > this.users.max ? undefined : this.#position)
-    const staleUsers = new Set<string>()
-    const staleRoles = new Set<string>()
-    const droppedRoles = new Set<string>()
-    for (const change of changes ?? []) {
-      if ('kind' in change) continue
-      if ('user' in change) staleUsers.add(change.user)
-      else if (change.type === 'createRole' || change.type === 'deleteRole') droppedRoles.add(change.role)
-      else staleRoles.add(change.role)
-    }
-    const hasUser = (id: string): boolean => changes !== undefined && this.users.has(id)
-    const hasRole = (id: string): boolean => changes !== undefined && this.roles.has(id) && !droppedRoles.has(id)
+    const { version, head, changes } = yield* readChanges(this.roles.size > this.users.max ? undefined : this.#position)
+    const catchUp = changes && summarize(changes)
+    const hasUser = (id: string): boolean => catchUp !== undefined && this.users.has(id)
+    const hasRole = (id: string): boolean => catchUp?.droppedRoles.has(id) === false && this.roles.has(id)
 
     const newUsers = [...wanted.users].filter((id) => !hasUser(id))
-    const userIds = [...newUsers, ...[...staleUsers].filter(hasUser)]
-    const assignments = yield* readAssignments(userIds)
-    const userGrants = yield* readGrants('user', newUsers)
-
-    const newRoles = new Set([...wanted.roles, ...[...assignments.values()].flat()].filter((id) => !hasRole(id)))
-    const roles = yield* readRolesAbove([...newRoles, ...[...staleRoles].filter(hasRole)])
-    const lackingGrants = roles.map(({ id }) => id).filter((id) => !hasRole(id))
-    const roleGrants = yield* readGrants('role', lackingGrants)
-    return { head, changes, userIds, assignments, userGrants, roles, roleGrants }
+    const users = yield* readUsers(version, newUsers)
+    const needed = new Set([
+      ...wanted.roles,
+      ...users.flatMap((user) => [user, ...(user.tenants ?? [])]).flatMap(({ roles }) => roles),
+      ...(catchUp?.assignments ?? []).filter(({ user }) => hasUser(user)).map(({ role }) => role),
+    ])
+    const changedRoles = [...(catchUp?.changedRoles ?? [])].filter(hasRole)
+    const roles = yield* readRolesAbove([...needed].filter((id) => !hasRole(id)).concat(changedRoles))
+    const newRoles = roles.map(({ id }) => id).filter((id) => !hasRole(id))
+    return { version, head, catchUp, users, roles, roleRules: yield* readRules(version, 'role', newRoles) }
   }
 
   /** Moves to the update's revision. */
   commit(update: Update, wanted: Wanted): Found {
+    const { catchUp } = update
     // If this throws half way, the next update starts from nothing.
     this.#position = undefined
-    if (update.changes === undefined) {
+    this.mayHaveDenials ||= hasTenants(update.version)
+    if (catchUp === undefined) {
       this.users.clear()
       this.roles.clear()
-    } else this.#replay(update.changes)
-
-    for (const { id, name, description } of update.roles) {
-      const known = this.roles.get(id)
-      if (known) Object.assign(known, { name, description })
-      else this.roles.set(id, { id, grants: new GrantSet(update.roleGrants.get(id)), parents: [], name, description })
+    } else {
+      this.#forget(catchUp)
+      for (const change of catchUp.rules) this.#changeRules(change)
     }
-    for (const { id, parents } of update.roles) (this.roles.get(id) as Mutable<RoleNode>).parents = this.#link(parents)
+
+    this.#addRoles(update)
     for (const id of wanted.roles) if (!this.roles.has(id)) this.roles.set(id, null)
+    for (const change of catchUp?.assignments ?? []) this.#changeAssignment(change)
 
-    const users = new Map(Array.from(wanted.users, (id) => [id, this.users.get(id)]))
-    for (const id of update.userIds) {
-      const user = this.users.peek(id) ?? { roles: [], grants: new GrantSet(update.userGrants.get(id)) }
-      user.roles = this.#link(update.assignments.get(id) ?? [])
-      if (wanted.users.has(id)) users.set(id, user)
-    }
+    const users = new Map(update.users.map((data) => [data.id, this.#createUser(data)]))
+    for (const id of wanted.users) if (!users.has(id)) users.set(id, this.users.get(id) ?? this.#createUser())
     for (const [id, user] of users) this.users.set(id, user)
     this.#position = update.head
     return { users, roles: new Map(Array.from(wanted.roles, (id) => [id, this.roles.get(id) ?? undefined])) }
   }
 
-  #replay(changes: readonly LoggedChange[]): void {
-    const deleted = new Set<RoleNode>()
-    for (const change of changes) {
-      if ('kind' in change) {
-        const holder = change.kind === 'role' ? this.roles.get(change.id) : this.users.peek(change.id)
-        holder?.grants.apply(change)
-      } else if (change.type === 'createRole' || change.type === 'deleteRole') {
-        const role = this.roles.get(change.role)
-        if (role) deleted.add(role)
-        this.roles.delete(change.role)
+  #forget({ droppedRoles, removedTenants }: CatchUp): void {
+    const hasLostRoles = this.#link([...droppedRoles]).length > 0
+    for (const id of droppedRoles) this.roles.delete(id)
+    if (!hasLostRoles && removedTenants.size === 0) return
+    const remains = ({ id }: RoleNode): boolean => !droppedRoles.has(id)
+    for (const role of this.roles.values()) if (role) role.parents = role.parents.filter(remains)
+    for (const user of this.users.values()) {
+      user.roles = user.roles.filter(remains)
+      for (const [tenant, held] of user.tenants ?? []) {
+        if (removedTenants.has(tenant)) setTenantRoles(user, tenant, [])
+        else if (!held.every(remains)) setTenantRoles(user, tenant, held.filter(remains))
       }
     }
-    if (deleted.size === 0) return
-    const remains = (role: RoleNode): boolean => !deleted.has(role)
-    for (const user of this.users.values()) user.roles = user.roles.filter(remains)
-    for (const role of this.roles.values()) if (role) role.parents = role.parents.filter(remains)
+  }
+
+  #changeRules(change: RuleChange): void {
+    const holder = change.kind === 'role' ? this.roles.get(change.id) : this.users.peek(change.id)
+    if (!holder) return
+    const rules = 'denial' in change ? (holder.denials ??= new GrantSet()) : holder.grants
+    rules.apply(change)
+  }
+
+  #addRoles({ roles, roleRules }: Update): void {
+    for (const { id, name, description } of roles) {
+      const known = this.roles.get(id)
+      if (known) Object.assign(known, { name, description })
+      else this.roles.set(id, { id, ...indexRules(roleRules.get(id)), parents: [], name, description })
+    }
+    for (const { id, parents } of roles) (this.roles.get(id) as CachedRole).parents = this.#link(parents)
+  }
+
+  #changeAssignment(change: AssignmentChange): void {
+    const user = this.users.peek(change.user)
+    if (user === undefined) return
+    const added = change.type === 'assignRole' || change.type === 'assignTenantRole' ? this.#link([change.role]) : []
+    const changed = (held: readonly RoleNode[] = []) => held.filter(({ id }) => id !== change.role).concat(added)
+    if ('tenant' in change) setTenantRoles(user, change.tenant, changed(user.tenants?.get(change.tenant)))
+    else user.roles = changed(user.roles)
+  }
+
+  #createUser(data?: UserData): CachedUser {
+    const user: CachedUser = { roles: this.#link(data?.roles ?? []), ...indexRules(data), tenants: undefined }
+    for (const { tenant, roles } of data?.tenants ?? []) setTenantRoles(user, tenant, this.#link(roles))
+    return user
   }
 
   #link(ids: readonly string[]): RoleNode[] {
     return ids.flatMap((id) => this.roles.get(id) ?? [])
   }
+}
+
+function indexRules(rules: Rules | undefined): Pick<RoleNode, 'grants' | 'denials'> {
+  return { grants: new GrantSet(rules?.grants), denials: rules?.denials && new GrantSet(rules.denials) }
+}
+
+function setTenantRoles(user: CachedUser, tenant: string, held: readonly RoleNode[]): void {
+  if (held.length > 0) (user.tenants ??= new Map()).set(tenant, held)
+  else user.tenants?.delete(tenant)
 }

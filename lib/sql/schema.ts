@@ -19,21 +19,41 @@ const MIGRATIONS: readonly ((driver: Driver) => Program<void>)[] = [
     yield* query('CREATE INDEX {user_roles_by_role} ON {user_roles} (role_id)')
     yield* query(`INSERT INTO {changes} (revision, stamp, change) VALUES (0, ?, ?)`, randomUUID(), '{"type":"replace"}')
   },
+  // In tables of their own, where no reader of version 1 can take a denial for a grant, or a tenant's role for a global one.
+  function* addTenantsAndDenials(driver) {
+    const id = `${driver.text} NOT NULL`
+    yield* query(`CREATE TABLE {tenant_assignments} (user_id ${id}, tenant_id ${id}, role_id ${id},
+      PRIMARY KEY (user_id, tenant_id, role_id))${driver.tableOptions}`)
+    yield* query('CREATE INDEX {assignments_by_tenant} ON {tenant_assignments} (tenant_id, role_id)')
+    yield* query(`CREATE TABLE {denials} (holder_kind ${id}, holder_id ${id}, is_pattern SMALLINT NOT NULL,
+      resource ${id}, action ${id},
+      PRIMARY KEY (holder_kind, holder_id, is_pattern, resource, action))${driver.tableOptions}`)
+    if (driver.copyPrivileges === undefined) return
+    yield* driver.copyPrivileges('user_roles', 'tenant_assignments')
+    yield* driver.copyPrivileges('grants', 'denials')
+  },
 ]
 
-const SCHEMA_VERSION = MIGRATIONS.length
+/** Tables are created at this version, which the first release can use too, and stay there until they need more. */
+export const FIRST_VERSION = 1
+export const LATEST_VERSION = MIGRATIONS.length
+
+/** Whether the tables for tenants and denials exist. */
+export function hasTenants(version: number): boolean {
+  return version >= 2
+}
 
 export function checkVersion(recorded: unknown): number {
   const version = Number(recorded)
-  if (version <= SCHEMA_VERSION) return version
+  if (version <= LATEST_VERSION) return version
   if (Number.isNaN(version)) throw new GinxError('GINX_SQL_FAILED', 'the RBAC schema table records no version')
   throw new GinxError(
     'GINX_SQL_NEWER_SCHEMA',
-    `the RBAC tables have schema version ${version}, and this release knows ${SCHEMA_VERSION}; upgrade fastify-ginx`,
+    `the RBAC tables have schema version ${version}, and this release knows ${LATEST_VERSION}; upgrade fastify-ginx`,
   )
 }
 
-/** Every transaction asks, since a later release may migrate the tables while this one is running. */
+/** Every transaction asks, since another process may migrate the tables while this one is running. */
 export function* readVersion(): Program<number> {
   const [row] = yield* query<{ version: unknown }>('SELECT version FROM {schema}')
   return checkVersion(row?.version)
@@ -44,18 +64,19 @@ function* findVersion(driver: Driver): Program<number | undefined> {
 }
 
 /** Only reads, so that a process with no right to create tables can use those that exist. */
-export function* isUpToDate(driver: Driver): Program<boolean> {
+export function* hasTables(driver: Driver): Program<boolean> {
   if (driver.open) yield* driver.open()
-  return (yield* findVersion(driver)) === SCHEMA_VERSION
+  return ((yield* findVersion(driver)) ?? 0) >= FIRST_VERSION
 }
 
-/** Runs under the write lock, and looks again because another process may have got there first. */
-export function* migrate(driver: Driver): Program<void> {
+/** Runs under the write lock, and looks again because another process may have got there first. Gives the version. */
+export function* migrate(driver: Driver, target: number): Program<number> {
   const version = yield* findVersion(driver)
   if (version === undefined) {
     yield* query('CREATE TABLE {schema} (version INTEGER NOT NULL PRIMARY KEY)')
     yield* query('INSERT INTO {schema} (version) VALUES (0)')
-  }
-  for (const step of MIGRATIONS.slice(version ?? 0)) yield* step(driver)
-  yield* query('UPDATE {schema} SET version = ?', SCHEMA_VERSION)
+  } else if (version >= target) return version
+  for (const step of MIGRATIONS.slice(version ?? 0, target)) yield* step(driver)
+  yield* query('UPDATE {schema} SET version = ?', target)
+  return target
 }

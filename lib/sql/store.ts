@@ -1,18 +1,24 @@
 import { GinxError } from '../common/errors.js'
 import { andThen, isThenable, type MaybePromise } from '../common/maybe-promise.js'
-import type { RbacChange, RbacRefusal, RbacStore } from '../rbac/store.js'
+import { markBuiltIn } from '../rbac/built-in.js'
+import type { RbacStoreV2 } from '../rbac/store.js'
 import { idRule } from '../rbac/text.js'
 import { CheckCache } from './cache.js'
 import type { Settings } from './options.js'
 import { timedOut, type Driver, type Mode, type Program } from './program.js'
 import { readAll, readAllRoles, readRoleUsers, readStats } from './reads.js'
-import { isUpToDate, migrate, readVersion } from './schema.js'
+import { FIRST_VERSION, hasTables, LATEST_VERSION, migrate, readVersion } from './schema.js'
 import { applyChange } from './writes.js'
 
 /** An RBAC store in a SQL database. It holds no timer and no connection, so it needs no closing. */
-export interface SqlRbacStore extends RbacStore {
-  /** Creates or migrates the tables now rather than at first use, so that a fault shows at start-up. */
+export interface SqlRbacStore extends RbacStoreV2 {
+  /** Creates the tables now rather than at first use, so that a fault shows at start-up. */
   ready(): Promise<void>
+  /**
+   * Adds the tables for tenants and denials now, rather than with the first of those. From then on the first release
+   * refuses the tables.
+   */
+  migrate(): Promise<void>
 }
 
 export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStore {
@@ -23,11 +29,11 @@ export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStore
 
   function prepare(): MaybePromise<void> {
     if (isPrepared || preparing !== undefined) return preparing
-    const looked = driver.transaction('check', () => isUpToDate(driver))
-    const migrated = andThen(looked, (isCurrent) =>
-      isCurrent ? undefined : driver.transaction('write', () => migrate(driver)),
+    const looked = driver.transaction('check', () => hasTables(driver))
+    const created = andThen(looked, (exist) =>
+      exist ? undefined : driver.transaction('write', () => migrate(driver, FIRST_VERSION)),
     )
-    const done = andThen(migrated, () => void (isPrepared = true))
+    const done = andThen(created, () => void (isPrepared = true))
     if (isThenable(done)) preparing = Promise.resolve(done).finally(() => (preparing = undefined))
     return preparing
   }
@@ -49,35 +55,41 @@ export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStore
     }
   }
 
-  async function runVersioned<T>(mode: Mode, program: () => Program<T>): Promise<T> {
+  async function runVersioned<T>(mode: Mode, program: (version: number) => Program<T>): Promise<T> {
     return run(mode, function* () {
-      yield* readVersion()
-      return yield* program()
+      return yield* program(yield* readVersion())
     })
   }
 
   const cache = new CheckCache(settings, (program) => run('check', program))
 
   /** Changes take turns here too, or they would fill the pool while they wait for the lock, and starve the checks. */
-  function apply(change: RbacChange): Promise<RbacRefusal | undefined> {
+  function write<T>(program: (version: number) => Program<T>): Promise<T> {
     const deadline = performance.now() + writeTimeout
-    const write = lastWrite.then(() => {
+    const written = lastWrite.then(() => {
       if (performance.now() > deadline) throw timedOut('a change was still waiting for earlier ones', writeTimeout)
       // A commit whose reply was lost may still have happened.
-      return runVersioned('write', () => applyChange(change)).finally(() => cache.expire())
+      return runVersioned('write', program).finally(() => cache.expire())
     })
-    lastWrite = write.catch(() => {})
-    return write
+    lastWrite = written.catch(() => {})
+    return written
   }
 
-  return {
+  function listMembers(id: string, tenant?: string): MaybePromise<string[]> {
+    return idRule(id) === undefined ? runVersioned('list', (version) => readRoleUsers(version, id, tenant)) : []
+  }
+
+  const store: SqlRbacStore = {
     getUser: (id) => cache.getUser(id),
     getRole: (id) => cache.getRole(id),
     listRoles: () => runVersioned('list', readAllRoles),
-    getRoleUsers: (id) => (idRule(id) === undefined ? runVersioned('list', () => readRoleUsers(id)) : []),
-    apply,
+    getRoleUsers: (id) => listMembers(id),
+    getTenantRoleUsers: listMembers,
+    apply: (change) => write((version) => applyChange(driver, version, change)),
     readAll: () => runVersioned('list', readAll),
     stats: () => runVersioned('list', readStats),
     ready: async () => void (await run('check', readVersion)),
+    migrate: async () => void (await write(() => migrate(driver, LATEST_VERSION))),
   }
+  return markBuiltIn(store, { mayHaveDenials: () => cache.mayHaveDenials })
 }

@@ -9,7 +9,7 @@ import { POLICY, testRbacStore } from './rbac-store.js'
 import { openSql } from './sql-connection.js'
 
 /** A service on its own connection, with a test clock, and a count of the statements it ran and the rows it read. */
-export async function connect(t, createStore, target, { watch, ...options } = {}) {
+export async function connect(t, createStore, target, { watch, createService = createRbac, ...options } = {}) {
   const usage = { statements: 0, rows: 0 }
   const connection = await openSql(target, (text, rows) => {
     usage.statements++
@@ -19,11 +19,11 @@ export async function connect(t, createStore, target, { watch, ...options } = {}
   t.teardown(connection.close)
   const clock = createTestClock()
   const store = createStore({ ...connection.options, clock, ...options })
-  return { ...connection, rbac: createRbac({ store }), store, clock, usage }
+  return { ...connection, rbac: createService({ store }), store, clock, usage }
 }
 
 /** Returns `call(method, ...values)`, which runs a method of the service in a process of its own. */
-async function startWorker(t, target) {
+export async function startWorker(t, target) {
   const child = fork(new URL('sql-worker.js', import.meta.url), [target], { execArgv: [] })
   const exited = once(child, 'exit').then(([code, signal]) => [{ error: { message: `ended by ${signal ?? code}` } }])
   t.teardown(() => child.kill('SIGKILL') && exited)
@@ -39,6 +39,19 @@ async function startWorker(t, target) {
   }
 }
 
+/** The `createBackend` of the store contracts: each backend is a set of tables in one database. */
+export async function createBackends(t, createStore, createTarget) {
+  const connection = await openSql(await createTarget(t))
+  t.teardown(connection.close)
+  let backends = 0
+  return () => {
+    const tablePrefix = `t${++backends}_`
+    return (options) => createStore({ ...connection.options, tablePrefix, ...options })
+  }
+}
+
+export const readFixture = (name) => readFileSync(new URL(`../fixtures/rbac/${name}`, import.meta.url), 'utf8')
+
 const names = (prefix, length) => Array.from({ length }, (_, n) => `${prefix}${n}`)
 const grantsOn = (resources) => ({ permissions: Object.fromEntries(resources.map((name) => [name, ['read']])) })
 
@@ -52,14 +65,7 @@ export async function testSqlStore(t, { createStore, createTarget, fixture, mode
   }
 
   await t.test('the store contract', async (t) => {
-    const connection = await openSql(await createTarget(t))
-    t.teardown(connection.close)
-    let backends = 0
-    const createBackend = () => {
-      const tablePrefix = `t${++backends}_`
-      return (options) => createStore({ ...connection.options, tablePrefix, ...options })
-    }
-    await testRbacStore(t, createBackend, { modelRuns })
+    await testRbacStore(t, await createBackends(t, createStore, createTarget), { modelRuns })
   })
 
   await t.test('a cache too small for the policy gives the same answers', async (t) => {
@@ -160,9 +166,9 @@ export async function testSqlStore(t, { createStore, createTarget, fixture, mode
   await t.test('a newer schema is refused, also by a running process', async (t) => {
     const [a, b] = await connectPair(t)
     await a.rbac.hasPermission('u1', 'doc', 'read')
-    await a.exec('UPDATE rbac_schema SET version = 2')
+    await a.exec('UPDATE rbac_schema SET version = 3')
     a.clock.advance('1s')
-    const refusal = { code: 'GINX_SQL_NEWER_SCHEMA', message: /version 2/ }
+    const refusal = { code: 'GINX_SQL_NEWER_SCHEMA', message: /version 3/ }
     await t.rejects(a.rbac.hasPermission('u1', 'doc', 'read'), refusal)
     await t.rejects(a.rbac.createRole('r'), refusal)
     await t.rejects(b.store.ready(), refusal)
@@ -170,7 +176,7 @@ export async function testSqlStore(t, { createStore, createTarget, fixture, mode
 
   await t.test('tables of version 1 open, and closing the service leaves the connection usable', async (t) => {
     const { rbac, exec } = await connect(t, createStore, await createTarget(t))
-    await exec(readFileSync(new URL(`../fixtures/rbac/${fixture}`, import.meta.url), 'utf8'))
+    await exec(readFixture(fixture))
     t.strictSame(await rbac.dump(), POLICY)
     t.equal(await rbac.hasPermission('u1', 'post:1', 'edit'), true)
     await rbac.unassignRole('u1', 'editor')
@@ -215,7 +221,7 @@ export async function testSqlProcesses(t, { createStore, createTarget }) {
     const next = { roles: { big: grantsOn(names('doc', 3000)) }, users: { u: { roles: ['big'] } } }
     // After the roles, in the middle of the grants, and just before the commit.
     for (const [n, inserts] of [0, 3, 5].entries()) {
-      await workers[n]('dieAfterInserts', inserts)
+      await workers[n]('dieAfter', '^INSERT', inserts)
       await t.rejects(workers[n]('load', next), { message: 'ended by SIGKILL' })
       const { rbac } = await connect(t, createStore, target)
       t.strictSame(await rbac.dump(), POLICY)

@@ -3,13 +3,13 @@ import { createRbac } from 'fastify-ginx'
 import { createPostgresRbacStore, createSqliteRbacStore } from 'fastify-ginx/sql'
 import { openSql } from './sql-connection.js'
 
-let statementsToLive = Infinity
+let fatal
 const connection = await openSql(process.argv[2], (text) => {
-  if (text.startsWith('INSERT') && statementsToLive-- === 0) process.kill(process.pid, 'SIGKILL')
+  if (fatal?.pattern.test(text) && fatal.spared-- === 0) process.kill(process.pid, 'SIGKILL')
 })
 const create = connection.options.pool ? createPostgresRbacStore : createSqliteRbacStore
 const rbac = createRbac({ store: create({ ...connection.options, maxStaleness: 100 }) })
-const service = { ...rbac, dieAfterInserts: async (count) => void (statementsToLive = count) }
+const service = { ...rbac, dieAfter: async (text, spared = 0) => void (fatal = { pattern: new RegExp(text), spared }) }
 
 process.on('message', ({ method, values }) => {
   service[method](...values).then(

@@ -14,6 +14,7 @@ const DEBIAN_HOME = '/usr/lib/postgresql'
  * Starts a PostgreSQL server that ends with the test. Where there is none, reports that and returns `undefined`.
  *
  * - `url` names its default database; `createDatabase(options)` makes an empty one and returns its URL.
+ * - `createSchema()` is far cheaper, and returns a URL whose `search_path` names the new schema.
  * - `stop()` ends it as a crash would, and `start()` brings it back on the same port with its data.
  * - `freeze()` suspends it with its connections open, and resolves to the function that resumes it.
  */
@@ -30,6 +31,7 @@ export async function startPostgres(t) {
   let server
   let frozen = []
   let databases = 0
+  let schemas = 0
 
   async function query(text) {
     const client = new pg.Client(urlOf('postgres'))
@@ -75,6 +77,14 @@ export async function startPostgres(t) {
     return urlOf(name)
   }
 
+  async function createSchema() {
+    const name = `s${++schemas}`
+    await query(`CREATE SCHEMA ${name}`)
+    // The isolation level is one that a store must not inherit.
+    const settings = `-c search_path=${name} -c default_transaction_isolation=serializable`
+    return `${urlOf('postgres')}?options=${encodeURIComponent(settings)}`
+  }
+
   process.once('exit', kill)
   t.teardown(async () => {
     await stop()
@@ -84,7 +94,7 @@ export async function startPostgres(t) {
   const layout = ['-D', folder, '-U', 'ginx', '-A', 'trust', '-E', 'UTF8', '--no-locale', '--no-sync']
   await promisify(execFile)(join(programs, 'initdb'), layout, spawning)
   await start()
-  return { url: urlOf('postgres'), port, createDatabase, start, stop, freeze }
+  return { url: urlOf('postgres'), port, createDatabase, createSchema, start, stop, freeze }
 }
 
 /** Debian keeps the server's programs off the PATH, in a folder for each version. */

@@ -20,14 +20,7 @@ t.test('on a real server', { timeout: TIMEOUT }, async (t) => {
   const server = await startPostgres(t)
   if (server === undefined) return
 
-  // A schema is far cheaper to make than a database. The isolation level is one that the store must not inherit.
-  const admin = await connect(t, createStore, server.url)
-  let schemas = 0
-  async function createTarget() {
-    await admin.exec(`CREATE SCHEMA s${++schemas}`)
-    const settings = `-c search_path=s${schemas} -c default_transaction_isolation=serializable`
-    return `${server.url}?options=${encodeURIComponent(settings)}`
-  }
+  const createTarget = server.createSchema
 
   async function connectLoaded(t, options) {
     const target = await createTarget()

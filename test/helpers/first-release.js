@@ -1,0 +1,38 @@
+import { execFileSync } from 'node:child_process'
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { fileURLToPath, pathToFileURL } from 'node:url'
+import { build } from 'esbuild'
+
+const COMMIT = '6e02cfe'
+const ROOT = fileURLToPath(new URL('../..', import.meta.url))
+
+/**
+ * Builds the RBAC service and SQL stores of the first release from git's history, and imports them. A shallow clone or
+ * a source archive has no such history: there it reports a skip and returns `undefined`.
+ */
+export async function importFirstRelease(t) {
+  let archive
+  try {
+    archive = execFileSync('git', ['archive', COMMIT, 'lib'], { cwd: ROOT, maxBuffer: 2 ** 26, stdio: 'pipe' })
+  } catch (error) {
+    const skip = `git cannot give commit ${COMMIT} (${String(error.stderr ?? error.code).trim()}); run: git fetch --unshallow`
+    return void t.pass('needs the first release', { skip })
+  }
+  const folder = mkdtempSync(join(tmpdir(), 'ginx-release-'))
+  t.teardown(() => rmSync(folder, { recursive: true }))
+  execFileSync('tar', ['-x', '-C', folder], { input: archive })
+  const contents = `export { createRbac } from './lib/rbac/rbac.js'; export * from './lib/sql/index.js'`
+  const outfile = join(folder, 'release.mjs')
+  const nodePaths = [join(ROOT, 'node_modules')]
+  await build({
+    stdin: { contents, resolveDir: folder },
+    outfile,
+    nodePaths,
+    bundle: true,
+    platform: 'node',
+    format: 'esm',
+  })
+  return import(pathToFileURL(outfile))
+}

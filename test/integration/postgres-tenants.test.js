@@ -1,0 +1,55 @@
+import t from 'tap'
+import { createPostgresRbacStore as createStore } from 'fastify-ginx/sql'
+import { POLICY } from '../contracts/rbac-store.js'
+import { connect } from '../contracts/sql-store.js'
+import { testSqlTenants } from '../contracts/sql-tenants.js'
+import { testSqlUpgrade } from '../contracts/sql-upgrade.js'
+import { createGate } from '../helpers/http.js'
+import { startPostgres } from '../helpers/postgres.js'
+
+const TIMEOUT = 180_000
+t.setTimeout(TIMEOUT)
+
+t.test('on a real server', { timeout: TIMEOUT }, async (t) => {
+  const server = await startPostgres(t)
+  if (server === undefined) return
+  const createTarget = server.createSchema
+
+  await testSqlTenants(t, { createStore, createTarget, fixture: 'postgres-v2.sql', modelRuns: 4 })
+  await testSqlUpgrade(t, { createStore, createTarget, fixture: 'postgres-v1.sql' })
+
+  await t.test('checks go on during a migration', async (t) => {
+    const [reached, release] = [createGate(), createGate()]
+    const target = await createTarget()
+    const watch = (text) => /^INSERT .*denials/.test(text) && (reached.open(), release.opened)
+    const writer = await connect(t, createStore, target, { watch })
+    const { rbac } = await connect(t, createStore, target, { maxStaleness: 0 })
+    await rbac.load(POLICY)
+    const denying = writer.rbac.addUserDenial('u1', 'doc', 'read')
+    await reached.opened
+    t.equal(await rbac.hasPermission('u1', 'doc', 'read'), true)
+    release.open()
+    await denying
+    t.equal(await rbac.hasPermission('u1', 'doc', 'read'), false)
+  })
+
+  await t.test('accounts keep their rights through a migration, and gain none', async (t) => {
+    const owner = await connect(t, createStore, server.url)
+    await owner.rbac.load(POLICY)
+    await owner.exec(`CREATE ROLE "Reader?{x}" LOGIN; CREATE ROLE writer LOGIN; CREATE ROLE stranger LOGIN;
+      REVOKE CREATE ON SCHEMA public FROM PUBLIC;
+      GRANT SELECT ON ALL TABLES IN SCHEMA public TO "Reader?{x}";
+      GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO writer`)
+    const connectAs = (name) => connect(t, createStore, server.url.replace('ginx@', `${encodeURIComponent(name)}@`))
+    const [reader, writer, stranger] = await Promise.all(['Reader?{x}', 'writer', 'stranger'].map(connectAs))
+    const assign = () => writer.rbac.forTenant('acme').assignRole('u2', 'viewer')
+
+    await t.rejects(assign(), { code: 'GINX_SQL_FAILED', message: /permission denied.*store\.migrate\(\)/ })
+    await owner.store.migrate()
+    await t.resolves(writer.store.migrate(), 'once it is done, any writer may ask for it')
+    await assign()
+    t.equal(await reader.rbac.forTenant('acme').hasPermission('u2', 'doc', 'read'), true)
+    await t.rejects(reader.exec('DELETE FROM rbac_denials'), { message: /permission denied/ })
+    await t.rejects(stranger.exec('SELECT * FROM rbac_tenant_assignments'), { message: /permission denied/ })
+  })
+})
