@@ -69,6 +69,10 @@ export function createLogWriter(options?: LogWriterOptions): LogWriter {
   return new BufferedWriter(new LogQueue(openDestination(destination), drops, settings), drops)
 }
 
+export function isLogWriter(value: unknown): value is LogWriter {
+  return value instanceof BufferedWriter
+}
+
 class BufferedWriter extends Writable implements LogWriter {
   readonly #queue: LogQueue
   readonly #drops: DropReport

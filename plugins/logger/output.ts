@@ -1,5 +1,6 @@
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import { pino, type LevelWithSilent } from 'pino'
+import { destinationOf, flushDestination } from '../../lib/log/flush.js'
 import { createLogWriter, type LogDestination, type LogWriter } from '../../lib/log/index.js'
 import { isFastifyLoggerOn, standardOutput } from '../../lib/request/index.js'
 
@@ -19,7 +20,7 @@ export interface Target {
 export interface LogOutput {
   /** `undefined` stands for Fastify's own logger. */
   targetFor(request: FastifyRequest): Target | undefined
-  close?(): Promise<void>
+  close(): Promise<void>
 }
 
 const NEEDS_METADATA = Symbol.for('pino.metadata')
@@ -29,13 +30,15 @@ export function createOutput(
   destination: LogDestination | LineSink | undefined,
   level: LevelWithSilent = 'info',
 ): LogOutput {
-  if (log !== undefined) return fixedOutput({ log })
+  if (log !== undefined) return fixedOutput({ log }, () => flushDestination(destinationOf(log)))
   if (destination === undefined) return defaultOutput(level)
+  const flush = (): Promise<void> => flushDestination(destination)
   // pino tells such a stream each line's level, which `multistream` needs.
-  if (NEEDS_METADATA in Object(destination)) return fixedOutput({ log: pino({ level }, destination as LineSink) })
+  if (NEEDS_METADATA in Object(destination))
+    return fixedOutput({ log: pino({ level }, destination as LineSink) }, flush)
   // What has `flush` does its own buffering. A plain stream would queue without a limit, and throw its errors.
   if (!hasFlush(destination)) return ownedOutput(destination, level)
-  return fixedOutput(targetOn(destination, level), async () => void (await destination.flush?.()))
+  return fixedOutput(targetOn(destination, level), flush)
 }
 
 function hasFlush(destination: LogDestination | LineSink): destination is LineSink {
@@ -47,15 +50,21 @@ function targetOn(sink: LineSink, level: LevelWithSilent): Target {
   return { log: pino({ level }, sink), sink }
 }
 
-function fixedOutput(target: Target, close?: LogOutput['close']): LogOutput {
+function fixedOutput(target: Target, close: LogOutput['close']): LogOutput {
   return { targetFor: () => target, close }
 }
 
 function defaultOutput(level: LevelWithSilent): LogOutput {
   const byWriter = new WeakMap<LogWriter, Target>()
+  const appLoggers = new Set<FastifyBaseLogger>()
   return {
+    async close() {
+      const destinations = new Set([...appLoggers].map(destinationOf))
+      appLoggers.clear()
+      await Promise.all([...destinations].map(flushDestination))
+    },
     targetFor(request) {
-      if (isFastifyLoggerOn(request)) return undefined
+      if (isFastifyLoggerOn(request)) return void appLoggers.add(request.server.log)
       const { writer } = standardOutput(request)
       if (!byWriter.has(writer)) byWriter.set(writer, targetOn(writer, level))
       return byWriter.get(writer)
@@ -71,5 +80,6 @@ function ownedOutput(destination: LogDestination, level: LevelWithSilent): LogOu
     const closing = writer
     writer = undefined
     await closing?.close()
+    await flushDestination(destination)
   })
 }

@@ -12,6 +12,7 @@ const SECRET_NAMES = [
   'secret',
   'client_secret',
   'api_key',
+  'x_api_key',
 ]
 
 const REDACTED = '[REDACTED]'
@@ -20,6 +21,7 @@ const USER_INFO = /^([a-z][a-z\d+.-]{0,30}:\/\/)[^/?#]*@/i
 const JWT = /^eyJ[\w-]*\.[\w-]*\./
 /** How many layers of percent-encoding are searched, as in a URL passed inside another's query. */
 const MAX_LAYERS = 3
+const SEPARATORS = /[^\p{L}\p{N}]/gu
 
 export interface Redactor {
   query(query: string): string
@@ -27,12 +29,14 @@ export interface Redactor {
 }
 
 export function createRedactor(extraNames: readonly string[]): Redactor {
-  const names = new Set([...SECRET_NAMES, ...extraNames].map((name) => name.toLowerCase()))
+  const names = new Set([...SECRET_NAMES, ...extraNames].map(plainName))
+  const suspicious = compileSuspicion([...names])
 
-  /** `token[]` and `user[password]` count too, since some parsers read them as that name. */
+  /** `token[]`, `user[password]` and `user.password` count too, since some parsers read them as that name. */
   function isSecret(written: string): boolean {
-    const name = decodeFully(written).replaceAll('+', ' ').trim().toLowerCase()
-    return names.has(name) || name.split(/[[\];?#]/).some((part) => names.has(part))
+    const name = decodeFully(written).replaceAll('+', ' ').trim()
+    const parts = /[[\];?#.]/.test(name) ? [name, ...name.split(/[[\];?#]/), ...name.split('.')] : [name]
+    return parts.some((part) => names.has(plainName(part)))
   }
 
   function holdsSecret(text: string): boolean {
@@ -50,16 +54,32 @@ export function createRedactor(extraNames: readonly string[]): Redactor {
     return isSecret(name) || JWT.test(value) || holdsSecret(value) ? `${name}=${REDACTED}` : pair
   }
 
-  const query = (text: string): string => text.split('&').map(redactPair).join('&')
+  function query(text: string): string {
+    return suspicious.test(decodeFully(text)) ? text.split('&').map(redactPair).join('&') : text
+  }
 
   return {
     query,
     url(text) {
-      const url = text.replace(USER_INFO, `$1${REDACTED}@`)
+      const url = text.includes('@') ? text.replace(USER_INFO, `$1${REDACTED}@`) : text
       const end = url.search(/[?#;]/) + 1
       return end === 0 ? url : url.slice(0, end) + query(url.slice(end))
     },
   }
+}
+
+/** One spelling for `api_key`, `apiKey` and `API-KEY`. */
+function plainName(name: string): string {
+  return name.toLowerCase().replace(SEPARATORS, '') || name
+}
+
+/**
+ * Finds whatever could be or hide a secret: a name anywhere, a JWT, deeper encoding, or a character beyond ASCII. Most
+ * queries have none, and are not taken apart. A name that is not ASCII letters and digits makes every query suspicious.
+ */
+function compileSuspicion(names: string[]): RegExp {
+  const spellings = names.map((name) => (/^[a-z\d]+$/.test(name) ? [...name].join('[^a-z\\d]*') : ''))
+  return new RegExp([...spellings, 'eyJ', '[^ -$&-~]'].join('|'), 'i')
 }
 
 function decodeFully(text: string): string {

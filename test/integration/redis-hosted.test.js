@@ -53,6 +53,15 @@ t.test('on a server that enforces slots', async (t) => {
     t.strictSame(await server.call('ACL', 'LOG'), [], 'nothing was denied')
   })
 
+  await t.test('a cluster client needs two more commands', async (t) => {
+    await server.call('ACL', 'SETUSER', 'cluster', 'on', '>pw', ...manualAcl, '+cluster|slots', '+cluster|info')
+    const user = { username: 'cluster', password: 'pw' }
+    for (const library of LIBRARIES) {
+      const client = await connect(t, library, { ...server, isCluster: true }, { redisOptions: user, defaults: user })
+      t.equal(await createRedisRevocationStore({ client, timeout }).revokeToken(library, HOUR), true)
+    }
+  })
+
   for (const library of LIBRARIES) {
     await t.test(`${library}: the very first requests are checked against the usual keys`, async (t) => {
       const store = createRedisRevocationStore({ client: await connect(t, library, server), timeout })

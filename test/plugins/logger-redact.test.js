@@ -1,0 +1,62 @@
+import fc from 'fast-check'
+import { Chain, logger } from 'fastify-ginx'
+import t from 'tap'
+import { createApp } from '../helpers/http.js'
+import { captureLog } from '../helpers/log.js'
+
+/** Gives `logged(request)`: the access line of each logger, one for each list of names. */
+async function startLoggers(t, ...nameLists) {
+  const app = createApp(t)
+  const captures = nameLists.map(() => captureLog())
+  const steps = nameLists.map((redactQuery, index) => logger({ log: captures[index].log, redactQuery }))
+  await app.register(steps.reduce((chain, step) => chain.use(step), new Chain()).build())
+  app.get('/', async () => 'ok')
+  return (request) => app.inject(request).then(() => captures.map(({ lines }) => lines.pop()))
+}
+
+t.test('names match whatever their case and separators', async (t) => {
+  const logged = await startLoggers(t, ['sessionId', 'one-time_code', '$', 'clé'])
+  const secret = `apiKey APIKEY api-key Api.Key api+key api%20key api%2Dkey api[key] X-API-Key accessToken ID-TOKEN
+    clientSecret refreshtoken user[apiKey] user.accessToken _token session_id SESSION-ID oneTimeCode $ CL%C3%89`
+  for (const name of secret.split(/\s+/)) {
+    const query = `page=2&${name}=s3cret&next=${encodeURIComponent(`/in?${name}=s3cret`)}`
+    const [line] = await logged({ url: `/?${query}`, headers: { referer: `https://app.test/?${query}` } })
+    const hidden = `page=2&${name}=[REDACTED]&next=[REDACTED]`
+    t.strictSame([line.query, line.referer], [hidden, `https://app.test/?${hidden}`], name)
+  }
+
+  const harmless = 'author=ann&tokens=3&key=a&api=b&q=api+key&list[]=1&-=2&secretary=bob'
+  t.equal((await logged(`/?${harmless}`))[0].query, harmless)
+})
+
+t.test('the quick check lets nothing through that taking the query apart would hide', async (t) => {
+  // A name beyond ASCII turns the quick check off, and nothing below spells this one.
+  const logged = await startLoggers(t, ['pin2'], ['pin2', 'ünused'])
+  const encode = (text) => [...Buffer.from(text)].map((byte) => `%${byte.toString(16).padStart(2, '0')}`).join('')
+  const layered = (char, layers) => (layers === 0 ? char : encode(char).replaceAll('%', `%${'25'.repeat(layers - 1)}`))
+  const disguise = fc.oneof(
+    { weight: 12, arbitrary: fc.constant((char) => char) },
+    fc.constant((char) => char.toUpperCase()),
+    fc.constant((char) => char.replace('k', '\u212a')),
+    fc.constantFrom('-', '_', '.', '+', ' ', '][', '\t', '\u00a0', '%00').map((gap) => (char) => char + gap),
+    fc.integer({ min: 1, max: 7 }).map((layers) => (char) => layered(char, layers)),
+  )
+  const word = fc
+    .tuple(
+      fc.constantFrom('token', 'apikey', 'jwt', 'auth', 'pin2', 'page', 'sort', 'eyJa.b.c', '2', 'x'),
+      fc.array(disguise, { minLength: 8, maxLength: 8 }),
+    )
+    .map(([text, disguises]) => [...text].map((char, index) => disguises[index](char)).join(''))
+  const joint = fc.constantFrom('=', '=', '=', '=', '&', ';', '?', '#', '[', '%3D', '%26', '%', '')
+  const query = fc.array(fc.tuple(word, joint), { minLength: 1, maxLength: 4 }).map((parts) => parts.flat().join(''))
+
+  const seen = { hidden: 0, kept: 0 }
+  const property = fc.asyncProperty(query, async (text) => {
+    const referer = `https://app.test/?${text}`
+    const [quick, full] = await logged({ url: '/', headers: { referer } })
+    seen[full.referer === referer ? 'kept' : 'hidden']++
+    return quick.referer === full.referer
+  })
+  await t.resolves(fc.assert(property, { seed: 17, numRuns: 2000 }))
+  t.ok(seen.hidden > 300 && seen.kept > 300, JSON.stringify(seen))
+})
