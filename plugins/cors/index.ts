@@ -1,35 +1,78 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { definePlugin, type GinxPlugin } from '../../lib/chain/index.js'
+import { warnOnce } from '../../lib/common/warn.js'
 import { defineMiddleware, markFactories, stateOf, type Middleware, type StepRun } from '../../lib/contract/index.js'
+import { routeOf } from '../../lib/fastify/index.js'
 import { mergeLists } from '../../lib/http/header-list.js'
+import { abortWithError, Decider, logEvent } from '../../lib/request/index.js'
+import {
+  ALLOW_CREDENTIALS,
+  ALLOW_ORIGIN,
+  enforceGrant,
+  EXPOSE_HEADERS,
+  findOverride,
+  setGrant,
+  type Grant,
+} from './headers.js'
 import { readPolicy, type CorsOptions } from './policy.js'
-import { createPreflightAnswer, isPreflight } from './preflight.js'
+import { createPreflightJudge, isPreflight, Objection, PREFLIGHT_VARY } from './preflight.js'
 
 export type { Origins, OriginTest } from './origins.js'
 export type { CorsOptions } from './policy.js'
 
-/** Whether a page may read this response. */
-type Readable = StepRun<boolean>
+const LONGEST_LOGGED_TEXT = 200
 
 /** Answers preflights, and lets pages from the allowed origins read responses. */
 export function cors(options: CorsOptions): Middleware {
   const policy = readPolicy(options)
-  const { allowsOrigin, credentials, exposeHeaders } = policy
-  const answerPreflight = createPreflightAnswer(policy, allowOrigin)
+  const { allowsOrigin, credentials, exposeHeaders, enforce } = policy
+  const judgePreflight = createPreflightJudge(policy)
+  const decider = new Decider('cors')
+  const warnOfOverride = warnOnce('GINX_CORS_OVERRIDDEN')
 
-  function allowOrigin(request: FastifyRequest, reply: FastifyReply): void {
-    reply.header('access-control-allow-origin', allowsOrigin === undefined ? '*' : request.headers.origin)
-    if (credentials) reply.header('access-control-allow-credentials', 'true')
+  function grantOrigin(request: FastifyRequest): Grant {
+    const origin = allowsOrigin === undefined ? '*' : request.headers.origin
+    return credentials ? { [ALLOW_ORIGIN]: origin, [ALLOW_CREDENTIALS]: 'true' } : { [ALLOW_ORIGIN]: origin }
   }
 
-  function apply(request: FastifyRequest, reply: FastifyReply, step: Readable, isAllowed: boolean): void {
-    if (isPreflight(request)) return answerPreflight(request, reply, isAllowed)
-    if (!isAllowed) return
-    allowOrigin(request, reply)
-    step.data = true
+  function answerPreflight(
+    request: FastifyRequest,
+    reply: FastifyReply,
+    step: StepRun<Grant>,
+    isAllowed: boolean,
+  ): void {
+    reply.header('vary', PREFLIGHT_VARY)
+    const verdict = isAllowed ? judgePreflight(request) : new Objection('origin')
+    if (verdict instanceof Objection) {
+      const [reason, origin] = [verdict.text, request.headers.origin!].map((text) => text.slice(0, LONGEST_LOGGED_TEXT))
+      logEvent(request, 'warn', 'CORS preflight refused', { reason, origin })
+      decider.refused(request, verdict.reason, 403)
+      abortWithError(reply, 403, 'permission denied')
+      return
+    }
+    decider.allowed(request, 'preflight')
+    setGrant(reply, (step.data = { ...grantOrigin(request), ...verdict }))
+    reply.code(204).send()
   }
 
-  return defineMiddleware<boolean>({
+  function apply(request: FastifyRequest, reply: FastifyReply, step: StepRun<Grant>, isAllowed: boolean): void {
+    if (isPreflight(request)) return answerPreflight(request, reply, step, isAllowed)
+    if (isAllowed) setGrant(reply, (step.data = grantOrigin(request)))
+    // A page also sends Origin with a POST to its own server, and needs no permission for that.
+    if (request.headers.origin === undefined || request.headers['sec-fetch-site'] === 'same-origin') return
+    if (isAllowed) decider.allowed(request)
+    else decider.refused(request, 'origin')
+  }
+
+  function reportOverride(request: FastifyRequest, header: string | undefined): void {
+    if (header === undefined) return
+    warnOfOverride(
+      `cors: a handler, hook or upstream of ${routeOf(request).url ?? 'an unknown route'} set its own ${header}, which ` +
+        'replaces the policy; write "enforce: true" to make the policy win, or "enforce: false" if this is meant',
+    )
+  }
+
+  return defineMiddleware<Grant>({
     name: 'cors',
     traits: ['answersPreflight'],
     onRequest(request, reply, step) {
@@ -42,16 +85,17 @@ export function cors(options: CorsOptions): Middleware {
       return verdict.then((isAllowed) => apply(request, reply, step, isAllowed))
     },
     // At the last moment, so that neither the handler's own Vary nor the order of steps can lose a name.
-    onHeaders(request, reply, step) {
+    onHeaders(request, reply, { data: grant }) {
       if (allowsOrigin !== undefined) {
         const vary = reply.getHeader('vary')
         if (vary !== '*') reply.header('vary', mergeLists(vary, 'Origin'))
       }
-      if (step.data !== true) return
+      if (enforce === true) enforceGrant(reply, grant)
+      else if (enforce === undefined) reportOverride(request, findOverride(reply, grant))
+      if (grant === undefined || isPreflight(request)) return
       const { exposed } = stateOf(request)
       const names = exposed === undefined ? exposeHeaders : exposed.with(exposeHeaders).list
-      if (names === '') return
-      reply.header('access-control-expose-headers', mergeLists(reply.getHeader('access-control-expose-headers'), names))
+      if (names !== '') reply.header(EXPOSE_HEADERS, mergeLists(reply.getHeader(EXPOSE_HEADERS), names))
     },
   })
 }

@@ -1,6 +1,8 @@
+import { inspect } from 'node:util'
 import type { FastifyRequest } from 'fastify'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { invalidOption, show } from '../../lib/common/options.js'
+import { warn } from '../../lib/common/warn.js'
 
 /** Decides on an origin. Only `true` allows it. */
 export type OriginTest = (origin: string, request: FastifyRequest) => MaybePromise<boolean>
@@ -10,6 +12,9 @@ export type Origins = '*' | readonly (string | RegExp)[] | OriginTest
 
 const WRITTEN_ORIGIN = /^([a-z][a-z\d+.-]*:\/\/)(\*\.)?([^/?#@*\s\\]+)\/?$/i
 const SUBDOMAINS = /^[a-z\d_-]+(?:\.[a-z\d_-]+)*$/
+const WEB_SCHEME = /^https?:/i
+/** A socket's scheme, punctuation left from a list, or an empty label. URLs may have them; a page's origin does not. */
+const NEVER_SENT = /^wss?:|\/\/.*[^\w.:[\]-]|^https?:.*[/.]\./
 /** A scheme, the longest host name and a port. Nothing longer reaches a regex or a function. */
 const LONGEST_ORIGIN = 300
 
@@ -31,11 +36,17 @@ export function compileOrigins(origins: Exclude<Origins, '*'>): OriginTest {
       continue
     }
     const { scheme, host, hasWildcard } = readOrigin(entry)
-    if (hasWildcard) patterns.push(subdomainTest(scheme, `.${host}`))
+    if (hasWildcard) patterns.push((origin) => isSubdomain(asListed(origin), scheme, `.${host}`))
     else exact.add(scheme + host)
   }
   return (origin) =>
-    exact.has(origin) || (origin.length <= LONGEST_ORIGIN && patterns.some((matches) => matches(origin)))
+    exact.has(origin) ||
+    (origin.length <= LONGEST_ORIGIN && (exact.has(asListed(origin)) || patterns.some((matches) => matches(origin))))
+}
+
+/** A browser lowers the case of a web host, but sends an extension's or an app's as it is. The list is in lower case. */
+function asListed(origin: string): string {
+  return WEB_SCHEME.test(origin) ? origin : origin.toLowerCase()
 }
 
 /** Splits an origin, spelled as a browser would send it. */
@@ -50,12 +61,20 @@ function readOrigin(entry: unknown): { scheme: string; host: string; hasWildcard
     throw invalid(`needs a scheme and a host with no path, as in 'https://app.example', not ${show(entry)}`)
   }
   const { protocol, host } = new URL(bare)
+  if (NEVER_SENT.test(`${protocol}//${host}`)) {
+    warn(
+      'GINX_CORS_ORIGIN_NEVER_MATCHES',
+      `cors: "origins" lists ${inspect(entry)}, which no browser sends; give each page's origin as an entry of its own, ` +
+        "as in 'https://app.example', or 'https://*.app.example' for its subdomains",
+    )
+  }
   return { scheme: `${protocol}//`, host, hasWildcard: match[2] !== undefined }
 }
 
-function subdomainTest(scheme: string, suffix: string): (origin: string) => boolean {
-  return (origin) =>
+function isSubdomain(origin: string, scheme: string, suffix: string): boolean {
+  return (
     origin.startsWith(scheme) && origin.endsWith(suffix) && SUBDOMAINS.test(origin.slice(scheme.length, -suffix.length))
+  )
 }
 
 function invalid(problem: string): Error {

@@ -17,6 +17,8 @@ export interface CorsOptions {
   maxAge?: Duration
   /** Allow public pages to reach this server on a private network. Default `false`. */
   privateNetwork?: boolean
+  /** `true`: the policy's headers win over a handler's or an upstream's. `false`: theirs win. Default: theirs, with a warning. */
+  enforce?: boolean
 }
 
 export interface CorsPolicy {
@@ -29,6 +31,7 @@ export interface CorsPolicy {
   readonly credentials: boolean
   readonly maxAgeSeconds: string
   readonly privateNetwork: boolean
+  readonly enforce: boolean | undefined
 }
 
 const DEFAULT_METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS']
@@ -43,6 +46,7 @@ export function readPolicy(options: CorsOptions): CorsPolicy {
     'credentials',
     'maxAge',
     'privateNetwork',
+    'enforce',
   ])
   const { origins, allowHeaders } = read.values
   if (origins === undefined) throw read.missing('origins', 'list them, or use corsDefault() in development')
@@ -66,6 +70,7 @@ export function readPolicy(options: CorsOptions): CorsPolicy {
     credentials,
     maxAgeSeconds: String(Math.ceil(read.duration('maxAge', '12h') / 1000)),
     privateNetwork: read.boolean('privateNetwork', false),
+    enforce: read.values.enforce === undefined ? undefined : read.boolean('enforce', false),
   }
 }
 

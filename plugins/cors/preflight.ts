@@ -1,57 +1,50 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyRequest } from 'fastify'
 import { isHttpToken } from '../../lib/common/options.js'
-import { splitList } from '../../lib/http/header-list.js'
-import { abortWithError, logEvent } from '../../lib/request/index.js'
+import { mergeLists, splitList } from '../../lib/http/header-list.js'
+import type { Grant } from './headers.js'
 import type { CorsPolicy } from './policy.js'
 
-/** A browser names these in a preflight only for an unusual value, and needs no permission for the usual ones. */
+/** Always allowed. A browser names these in a preflight only for an unusual value, and then wants them listed. */
 const SAFELISTED_HEADERS = ['accept', 'accept-language', 'content-language']
-const LONGEST_LOGGED_TEXT = 200
+
+export const PREFLIGHT_VARY = 'Origin, Access-Control-Request-Method, Access-Control-Request-Headers'
+
+/** Why a preflight is refused: the decision's `reason`, and a sentence for the log. */
+export class Objection {
+  readonly reason: string
+  readonly text: string
+
+  constructor(reason: 'origin' | 'method' | 'header' | 'private_network', subject: string = reason) {
+    this.reason = reason
+    this.text = `${subject} is not allowed`
+  }
+}
 
 export function isPreflight({ method, headers }: FastifyRequest): boolean {
   return method === 'OPTIONS' && headers.origin !== undefined && headers['access-control-request-method'] !== undefined
 }
 
-/** Returns the function that answers a preflight, given the verdict on its origin. */
-export function createPreflightAnswer(
-  policy: CorsPolicy,
-  allowOrigin: (request: FastifyRequest, reply: FastifyReply) => void,
-): (request: FastifyRequest, reply: FastifyReply, isAllowedOrigin: boolean) => void {
+/** Returns the function that judges what a preflight asks for, beside its origin. */
+export function createPreflightJudge(policy: CorsPolicy): (request: FastifyRequest) => Grant | Objection {
   const { methods, allowHeaders, privateNetwork } = policy
   const knownHeaders =
     allowHeaders && new Set([...SAFELISTED_HEADERS, ...allowHeaders.map((name) => name.toLowerCase())])
   const methodList = methods.join(', ')
   const headerList = allowHeaders?.join(', ')
 
-  function findObjection({ headers }: FastifyRequest, requested: string[]): string | undefined {
+  return function judgePreflight({ headers }) {
     const method = headers['access-control-request-method']!
-    if (!methods.includes(method.toUpperCase())) return `method ${method} is not allowed`
-    const header = requested.find((name) => !isHttpToken(name) || knownHeaders?.has(name.toLowerCase()) === false)
-    if (header !== undefined) return `header ${header} is not allowed`
-    if (!privateNetwork && asksForPrivateNetwork(headers)) return 'private network access is not allowed'
-    return undefined
-  }
-
-  return function answerPreflight(request, reply, isAllowedOrigin) {
-    const { headers } = request
+    if (!methods.includes(method.toUpperCase())) return new Objection('method', `method ${method}`)
     const requested = splitList(headers['access-control-request-headers'])
-    reply.header('vary', 'Origin, Access-Control-Request-Method, Access-Control-Request-Headers')
-    const objection = isAllowedOrigin ? findObjection(request, requested) : 'origin is not allowed'
-    if (objection !== undefined) {
-      const [reason, origin] = [objection, headers.origin!].map((text) => text.slice(0, LONGEST_LOGGED_TEXT))
-      logEvent(request, 'warn', 'CORS preflight refused', { reason, origin })
-      abortWithError(reply, 403, 'permission denied')
-      return
-    }
-    allowOrigin(request, reply)
-    reply.header('access-control-allow-methods', methodList).header('access-control-max-age', policy.maxAgeSeconds)
-    const allowedHeaders = headerList ?? requested.join(', ')
-    if (allowedHeaders !== '') reply.header('access-control-allow-headers', allowedHeaders)
-    if (asksForPrivateNetwork(headers)) reply.header('access-control-allow-private-network', 'true')
-    reply.code(204).send()
-  }
-}
+    const header = requested.find((name) => !isHttpToken(name) || knownHeaders?.has(name.toLowerCase()) === false)
+    if (header !== undefined) return new Objection('header', `header ${header}`)
+    const isPrivate = headers['access-control-request-private-network'] === 'true'
+    if (isPrivate && !privateNetwork) return new Objection('private_network', 'private network access')
 
-function asksForPrivateNetwork(headers: FastifyRequest['headers']): boolean {
-  return headers['access-control-request-private-network'] === 'true'
+    const grant: Grant = { 'access-control-allow-methods': methodList, 'access-control-max-age': policy.maxAgeSeconds }
+    const allowedHeaders = mergeLists(headerList, requested.join(', '))
+    if (allowedHeaders !== '') grant['access-control-allow-headers'] = allowedHeaders
+    if (isPrivate) grant['access-control-allow-private-network'] = 'true'
+    return grant
+  }
 }

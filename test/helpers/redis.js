@@ -80,7 +80,9 @@ export async function startRedis(t, { sentinel, ...settings } = {}) {
 
 /** Starts `size` servers that share the slots. Gives `{ nodes, port, url, isCluster }`. */
 export async function startRedisCluster(t, size = 3) {
-  const nodes = await Promise.all(Array.from({ length: size }, () => startRedis(t, { 'cluster-enabled': 'yes' })))
+  const nodes = await Promise.all(
+    Array.from({ length: size }, () => startRedis(t, { 'cluster-enabled': 'yes', 'cluster-announce-ip': HOST })),
+  )
   const edge = (index) => Math.floor((SLOTS * index) / nodes.length)
   for (const [index, node] of nodes.entries()) {
     await node.call('CLUSTER', 'ADDSLOTSRANGE', edge(index), edge(index + 1) - 1)

@@ -99,7 +99,7 @@ t.test('preflights', async (t) => {
   t.same(corsHeaders(response), {
     'access-control-allow-origin': ORIGIN,
     'access-control-allow-methods': 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS',
-    'access-control-allow-headers': 'Content-Type, Authorization, Cache-Control, X-Requested-With',
+    'access-control-allow-headers': 'Content-Type, Authorization, Cache-Control, X-Requested-With, accept',
     'access-control-max-age': '43200',
     vary: 'Origin, Access-Control-Request-Method, Access-Control-Request-Headers',
   })
