@@ -3,7 +3,8 @@ import { GinxError } from '../common/errors.js'
 import { OptionReader } from '../common/options.js'
 import { idRule } from '../rbac/text.js'
 import { readSettings, SHARED_OPTIONS, type Settings, type SqlRbacStoreOptions } from './options.js'
-import { query, timedOut, type Driver, type Mode, type Program } from './program.js'
+import { checkEncoding, copyPrivileges, hasTable } from './postgres-catalog.js'
+import { timedOut, type Driver, type Mode, type Program } from './program.js'
 import { chooseSchema } from './search-path.js'
 import { createSqlStore, type SqlRbacStore } from './store.js'
 
@@ -27,14 +28,12 @@ export interface PostgresPool {
 export interface PostgresRbacStoreOptions extends SqlRbacStoreOptions {
   /** A `pg.Pool`. The store never ends it. */
   pool: PostgresPool
-  /** The schema that holds the tables, exactly as it is named. It must exist. Default: the first in the `search_path`. */
+  /** The exact name of the schema for the tables, which must exist. Default: the first in the `search_path`. */
   schema?: string
 }
 
 const QUERY_CANCELED = '57014'
 const NOT_PERMITTED = '42501'
-const TABLES = 'pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace'
-const IS_NAMED = 'n.nspname = ? AND c.relname = ?'
 /** PostgreSQL cuts a longer name, which would make two schemas one. */
 const MAX_NAME_BYTES = 63
 
@@ -67,33 +66,11 @@ function createDriver(pool: PostgresPool, settings: Settings, named: string | un
       yield* checkEncoding()
       schema ||= yield* chooseSchema(`${tablePrefix}schema`)
     },
-    *hasTable(name) {
-      return (yield* query(`SELECT 1 FROM ${TABLES} WHERE ${IS_NAMED}`, schema, tablePrefix + name)).length > 0
-    },
+    hasTable: (name) => hasTable(schema, tablePrefix + name),
     copyPrivileges: (from, to) => copyPrivileges(schema, tablePrefix + from, to),
     transaction: (mode, program) =>
       transaction(pool, settings, mode, program(), (text) => toPostgres(text, schema, tablePrefix)),
   }
-}
-
-/** In another encoding, one id that does not convert would fail every check in its batch. */
-function* checkEncoding(): Program<void> {
-  const [row] = yield* query<{ name: string }>(`SELECT current_setting('server_encoding') AS name`)
-  if (row?.name === 'UTF8' || row?.name === 'SQL_ASCII') return
-  throw new GinxError('GINX_SQL_ENCODING', `the RBAC tables need a database encoded in UTF8, not ${row?.name}`)
-}
-
-/** An account that was granted each table by name would otherwise lose every check to a migration. */
-function* copyPrivileges(schema: string, fullName: string, to: string): Program<void> {
-  const rows = yield* query<{ privilege: string; account: string }>(
-    `SELECT DISTINCT a.privilege_type AS privilege,
-       CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END AS account
-     FROM ${TABLES}, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a WHERE ${IS_NAMED}`,
-    schema,
-    fullName,
-  )
-  // PostgreSQL has quoted the account's name where it needs it.
-  for (const { privilege, account } of rows) yield* query(`GRANT ${privilege} ON {${to}} TO ${account}`)
 }
 
 async function transaction<T>(

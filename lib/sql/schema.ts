@@ -19,7 +19,7 @@ const MIGRATIONS: readonly ((driver: Driver) => Program<void>)[] = [
     yield* query('CREATE INDEX {user_roles_by_role} ON {user_roles} (role_id)')
     yield* query(`INSERT INTO {changes} (revision, stamp, change) VALUES (0, ?, ?)`, randomUUID(), '{"type":"replace"}')
   },
-  // In tables of their own, where no reader of version 1 can take a denial for a grant, or a tenant's role for a global one.
+  // In tables of their own, so that nothing that reads version 1 can take them for grants or global roles.
   function* addTenantsAndDenials(driver) {
     const id = `${driver.text} NOT NULL`
     yield* query(`CREATE TABLE {tenant_assignments} (user_id ${id}, tenant_id ${id}, role_id ${id},

@@ -21,11 +21,11 @@ export interface SqliteDatabase {
 
 /** Options of `createSqliteRbacStore`. */
 export interface SqliteRbacStoreOptions extends SqlRbacStoreOptions {
-  /** An open database from `better-sqlite3`, `libsql` or `node:sqlite`. The store never closes it, and leaves its settings as they are. */
+  /** An open database from `better-sqlite3`, `libsql` or `node:sqlite`. It stays open, with its settings unchanged. */
   database: SqliteDatabase
 }
 
-/** Another connection holds a lock, or the application has a transaction or iterator open on this one. Codes differ by driver. */
+/** Another connection holds a lock, or this one has a transaction or iterator open. Codes differ by driver. */
 const BUSY = /database (?:table |schema )?is locked|transaction within a transaction|connection is busy/
 const LONGEST_PAUSE = 25
 
