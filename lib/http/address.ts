@@ -1,5 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import ipaddr from 'ipaddr.js'
+import { warn } from '../common/warn.js'
 import { Rejection } from './rejection.js'
 
 export type Address = ipaddr.IPv4 | ipaddr.IPv6
@@ -9,11 +10,33 @@ const PLAIN_IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(?:25[0-5]|2[0-
 const WITH_PORT = /^(?:\[([^\]]+)\](?::\d+)?|([^:]+):\d+)$/
 const LONGEST_ADDRESS = 100
 
+/** Networks whose addresses each stand for one IPv4 client. */
+const NAT64 = ipaddr.IPv6.parseCIDR('64:ff9b::/96')
+const LOCAL_NAT64 = ipaddr.IPv6.parseCIDR('64:ff9b:1::/48')
+const TEREDO = ipaddr.IPv6.parseCIDR('2001::/32')
+const INTERNAL_RANGES = ['unspecified', 'loopback', 'private', 'linkLocal', 'carrierGradeNat']
+
+/** The apps that have been warned, by their HTTP server. */
+const warnedOfProxy = new WeakSet<object>()
+
 /** `request.ip`. A closed socket has none, and closing it early must not be a way round a rule on addresses. */
 export function clientAddress(request: FastifyRequest): string | undefined {
   const ip: string | undefined = request.ip
   if (ip === undefined && request.socket?.destroyed) throw new Rejection(400, 'client left')
+  const { headers } = request
+  const forwarded = headers['x-forwarded-for'] ?? headers.forwarded ?? headers['x-real-ip']
+  if (forwarded !== undefined && forwarded !== ip && ip === request.socket?.remoteAddress) warnOfProxy(request)
   return ip
+}
+
+function warnOfProxy({ server: { server }, ips = [] }: FastifyRequest): void {
+  if (ips.length > 1 || warnedOfProxy.has(server)) return
+  warnedOfProxy.add(server)
+  warn(
+    'GINX_PROXY_NOT_TRUSTED',
+    'a request named its client in a forwarding header that Fastify ignored, so limits and ipIn see only the sender. ' +
+      `If that is your proxy, set Fastify's "trustProxy" to its addresses, and have it send X-Forwarded-For`,
+  )
 }
 
 /** Reads `request.ip`, which a proxy may have written with a port. An IPv4-mapped address comes back as IPv4. */
@@ -35,11 +58,26 @@ export function addressKey(text: string | undefined, ipv6Prefix: number): string
   const address = parseAddress(text)
   if (address === undefined) return 'unknown'
   if (address instanceof ipaddr.IPv4) return address.toString()
+  if (address.match(NAT64)) return lastFourBytes(address).toString()
+  if (address.match(TEREDO)) return lastFourBytes(address, 0xff).toString()
+  // Where a local translator puts the IPv4 address is its own choice, so all of the address counts.
+  const prefix = address.match(LOCAL_NAT64) ? 128 : ipv6Prefix
   const network = address.parts.map((part, index) => {
-    const keptBits = Math.min(16, Math.max(0, ipv6Prefix - 16 * index))
+    const keptBits = Math.min(16, Math.max(0, prefix - 16 * index))
     return part & (0xffff0000 >>> keptBits) & 0xffff
   })
-  return `${new ipaddr.IPv6(network).toString()}/${ipv6Prefix}`
+  return `${new ipaddr.IPv6(network).toString()}/${prefix}`
+}
+
+function lastFourBytes(address: ipaddr.IPv6, inverted = 0): ipaddr.IPv4 {
+  const bytes = address.toByteArray().slice(12)
+  return new ipaddr.IPv4(bytes.map((byte) => byte ^ inverted))
+}
+
+/** The IPv4 client behind NAT64. RFC 6052 forbids an internal address there, so none may pass for one this way. */
+function translated(address: Address): Address | undefined {
+  const client = address instanceof ipaddr.IPv6 && address.match(NAT64) ? lastFourBytes(address) : undefined
+  return client === undefined || INTERNAL_RANGES.includes(client.range()) ? undefined : client
 }
 
 /** A test for one address or CIDR range, or `undefined` if the text is neither. */
@@ -51,5 +89,6 @@ export function parseRange(text: string): ((address: Address) => boolean) | unde
   const writtenWidth = host.includes(':') ? 128 : 32
   const bits = length === undefined ? width : Number(length) - (writtenWidth - width)
   if (bits < 0 || bits > width) return undefined
-  return (address) => address.kind() === network.kind() && address.match(network, bits)
+  const contains = (address?: Address): boolean => address?.kind() === network.kind() && address.match(network, bits)
+  return (address) => contains(address) || contains(translated(address))
 }

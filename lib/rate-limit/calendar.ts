@@ -1,28 +1,36 @@
+import type { WindowRule } from './store.js'
+
 export const DAY = 86_400_000
 
-/** Gives a `WindowRule` its boundaries. It returns the same list for as long as that list serves. */
-export type Calendar = (now: number) => readonly number[]
+/** Where a `WindowRule`'s windows lie. */
+export type Windows = Pick<WindowRule, 'length' | 'boundaries' | 'mode'>
 
-const EPOCH = [0]
+/** Returns the same object for as long as that one serves. */
+export type Calendar = (now: number) => Windows
 
 /** Unix time has no leap seconds, so UTC's minutes, hours and days all repeat evenly from zero. */
-export const utcCalendar: Calendar = () => EPOCH
+export function evenCalendar(length: number, mode?: Windows['mode']): Calendar {
+  const windows = { length, boundaries: [0], mode }
+  return () => windows
+}
 
 /**
- * The midnights around yesterday, today and tomorrow, so that a store whose clock differs still finds its own day.
- * Throws a `RangeError` for an unknown time zone.
+ * The midnights around the last, this and the next day or month, so that a store whose clock differs still finds its
+ * own. Throws a `RangeError` for an unknown time zone.
  */
-export function zonedCalendar(timeZone: string): Calendar {
-  const dates = new Intl.DateTimeFormat('en-US', { timeZone, dateStyle: 'short' })
+export function zonedCalendar(unit: 'day' | 'month', timeZone: string): Calendar {
+  const day = unit === 'day' ? 'numeric' : undefined
+  const names = new Intl.DateTimeFormat('en-US', { timeZone, year: 'numeric', month: 'numeric', day })
+  const reach = (unit === 'day' ? 2 : 33) * DAY
 
-  /** Searches for where the date changes: on some days midnight is skipped, and on some it comes twice. */
-  function edgeOfDay(time: number, direction: 1 | -1): number {
-    const date = dates.format(time)
+  /** Searches for where the name changes: on some days midnight is skipped, and on some it comes twice. */
+  function edge(time: number, direction: 1 | -1): number {
+    const name = names.format(time)
     let inside = Math.floor(time)
-    let outside = inside + direction * 2 * DAY
+    let outside = inside + direction * reach
     while (Math.abs(outside - inside) > 1) {
       const middle = Math.floor((inside + outside) / 2)
-      if (dates.format(middle) === date) inside = middle
+      if (names.format(middle) === name) inside = middle
       else outside = middle
     }
     return Math.max(inside, outside)
@@ -30,13 +38,14 @@ export function zonedCalendar(timeZone: string): Calendar {
 
   let start = 0
   let end = 0
-  let boundaries: readonly number[] = EPOCH
+  let windows: Windows
   return (now) => {
     if (now < start || now >= end) {
-      start = edgeOfDay(now, -1)
-      end = edgeOfDay(now, 1)
-      boundaries = [edgeOfDay(start - 1, -1), start, end, edgeOfDay(end, 1)]
+      start = edge(now, -1)
+      end = edge(now, 1)
+      const boundaries = [edge(start - 1, -1), start, end, edge(end, 1)]
+      windows = { length: unit === 'day' ? DAY : end - start, boundaries }
     }
-    return boundaries
+    return windows
   }
 }

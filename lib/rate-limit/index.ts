@@ -3,4 +3,12 @@ export {
   type MemoryRateLimitStore,
   type MemoryRateLimitStoreOptions,
 } from './memory-store.js'
-export type { BucketRule, RateLimitDecision, RateLimitRule, RateLimitStore, WindowRule } from './store.js'
+export type {
+  BucketRule,
+  CommonRule,
+  RateLimitDecision,
+  RateLimitFeature,
+  RateLimitRule,
+  RateLimitStore,
+  WindowRule,
+} from './store.js'

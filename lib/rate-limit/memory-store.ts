@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { OptionReader } from '../common/options.js'
-import { emptyBudget, refundTokens, refundToWindow, takeFromWindow, takeTokens, type Budget } from './budget.js'
+import { blockAfterRefusal, charge, FEATURES, meterOf } from './charge.js'
 import type { RateLimitDecision, RateLimitRule, RateLimitStore } from './store.js'
 
 /** Options of `createMemoryRateLimitStore`. */
@@ -19,6 +19,12 @@ export interface MemoryRateLimitStore extends RateLimitStore {
   clear(): void
 }
 
+interface Table {
+  readonly budgets: LRUCache<string, object>
+  /** When each block ends. Kept apart, because few keys have one. */
+  blocks: LRUCache<string, number> | undefined
+}
+
 /** A Map holds 2^24 entries, and needs room to spare while keys come and go. */
 const MOST_KEYS = 2 ** 23
 
@@ -30,38 +36,44 @@ export function createMemoryRateLimitStore(options?: MemoryRateLimitStoreOptions
   const read = new OptionReader('createMemoryRateLimitStore', options, ['maxKeys'])
   const maxKeys = read.integer('maxKeys', 100_000, { min: 1, max: MOST_KEYS })
   // One table for each limiter, so that a flood of keys at one cannot push out the counts of another.
-  const tables = new Map<string, LRUCache<string, Budget>>()
+  const tables = new Map<string, Table>()
+  // With `max`, lru-cache would allocate every slot at once: megabytes for each limiter.
+  const bounds = { maxSize: maxKeys, sizeCalculation: () => 1 }
 
-  function tableOf(scope: string): LRUCache<string, Budget> {
+  function tableOf(scope: string): Table {
     let table = tables.get(scope)
-    // With `max`, lru-cache would allocate every slot at once: megabytes for each limiter.
-    if (table === undefined) tables.set(scope, (table = new LRUCache({ maxSize: maxKeys, sizeCalculation: () => 1 })))
+    if (table === undefined) tables.set(scope, (table = { budgets: new LRUCache(bounds), blocks: undefined }))
     return table
   }
 
   return {
+    features: FEATURES,
     take(rule, key, cost, now) {
       const table = tableOf(rule.scope)
       const name = shorten(key)
-      const known = table.get(name)
-      const budget = known ?? emptyBudget()
-      const decision =
-        rule.kind === 'bucket' ? takeTokens(budget, rule, cost, now) : takeFromWindow(budget, rule, cost, now)
+      const meter = meterOf(rule)
+      const known = table.budgets.get(name)
+      const budget = known ?? meter.empty()
+      const blockedBefore = table.blocks?.get(name) ?? -Infinity
+      const decision = charge(meter, budget, rule, cost, now, blockedBefore)
+
       // A key that has spent nothing must not push out one that has.
-      if (known === undefined && decision.allowed && cost > 0) table.set(detach(name), budget)
+      if (known === undefined && cost > 0 && (decision.allowed || rule.force)) table.budgets.set(detach(name), budget)
+      const blockedUntil = decision.allowed ? blockedBefore : blockAfterRefusal(rule, now, blockedBefore)
+      if (blockedUntil !== blockedBefore) (table.blocks ??= new LRUCache(bounds)).set(detach(name), blockedUntil)
       return decision
     },
-    refund(rule, key, cost, now, charge) {
-      const budget = tables.get(rule.scope)?.peek(shorten(key))
-      if (budget === undefined) return
-      if (rule.kind === 'bucket') refundTokens(budget, rule, cost, now)
-      else refundToWindow(budget, cost, charge)
+    refund(rule, key, cost, now, charged) {
+      const budget = tables.get(rule.scope)?.budgets.peek(shorten(key))
+      if (budget !== undefined) meterOf(rule).refund(budget, rule, cost, now, charged)
     },
     reset(scope, key) {
-      tables.get(scope)?.delete(shorten(key))
+      const table = tables.get(scope)
+      table?.budgets.delete(shorten(key))
+      table?.blocks?.delete(shorten(key))
     },
     get size() {
-      return [...tables.values()].reduce((sum, table) => sum + table.size, 0)
+      return [...tables.values()].reduce((sum, table) => sum + table.budgets.size, 0)
     },
     clear() {
       tables.clear()

@@ -1,10 +1,21 @@
 import type { MaybePromise } from '../common/maybe-promise.js'
 
-/** A token bucket that starts full. */
-export interface BucketRule {
-  readonly kind: 'bucket'
+/** What a store may know beyond buckets and windows on the clock. It is sent only the rules that it knows. */
+export type RateLimitFeature = 'anchored' | 'sliding' | 'block'
+
+/** What every rule has. */
+export interface CommonRule {
   /** Identifies the limiter. Keys of different scopes share nothing, and a scope has one kind of rule. */
   readonly scope: string
+  /** Milliseconds for which a refusal shuts the key out. Refusals in that time do not extend it. */
+  readonly block?: number | undefined
+  /** A refusal takes as much of the cost as is left, and starts no block. A store may ignore this. */
+  readonly force?: boolean | undefined
+}
+
+/** A token bucket that starts full. */
+export interface BucketRule extends CommonRule {
+  readonly kind: 'bucket'
   /** Tokens added per second; above zero. */
   readonly rps: number
   /** The most tokens that the bucket holds. */
@@ -13,16 +24,16 @@ export interface BucketRule {
   readonly wait: number
 }
 
-/** A count that starts afresh with each fixed window. */
-export interface WindowRule {
+/** A count over a window of time. */
+export interface WindowRule extends CommonRule {
   readonly kind: 'window'
-  /** Identifies the limiter. Keys of different scopes share nothing, and a scope has one kind of rule. */
-  readonly scope: string
   readonly limit: number
   /** A window's usual length, in milliseconds. */
   readonly length: number
   /** Ascending Unix milliseconds at which windows meet; at least one. Beyond them, windows repeat every `length`. */
   readonly boundaries: readonly number[]
+  /** In place of `boundaries`: an anchored window starts at a key's first charge, and a sliding one ends now. */
+  readonly mode?: 'anchored' | 'sliding' | undefined
 }
 
 /** The budget of one key. It comes with every call, and may differ from one call to the next. */
@@ -39,7 +50,14 @@ export interface RateLimitDecision {
   readonly resetAt: number
   /** The time of the decision on the store's clock. */
   readonly now: number
+  /** Whether the key was already blocked. */
+  readonly blocked?: boolean
+  /** For a sliding window: when `remaining` next grows, on the store's clock. */
+  readonly growsAt?: number
 }
+
+/** A decision while a store is making it. */
+export type DraftDecision = { -readonly [Field in keyof RateLimitDecision]: RateLimitDecision[Field] }
 
 /**
  * Keeps budgets. Each method is atomic, and answers at once or with a promise. `now` is the limiter's time in Unix
@@ -48,10 +66,17 @@ export interface RateLimitDecision {
 export interface RateLimitStore {
   /** Whether other processes use the same budgets. A limiter on such a store needs a `name`. */
   readonly shared?: boolean
-  /** Charges `cost` if the budget allows it. A refusal charges nothing, and a cost of zero is always allowed. */
+  /** Whether it ends every call in time by itself. A limiter then adds no `storeTimeout` unless given one. */
+  readonly hasDeadline?: boolean
+  /** A limiter that needs a feature which is not listed refuses the store at start-up. */
+  readonly features?: readonly RateLimitFeature[]
+  /**
+   * Charges `cost` if the budget allows it. A refusal charges nothing. A cost of zero only looks: it creates no key,
+   * and is allowed unless the key is blocked.
+   */
   take(rule: RateLimitRule, key: string, cost: number, now: number): MaybePromise<RateLimitDecision>
   /** Gives back what `charge` took: never beyond a whole budget, and never to a later window. */
   refund(rule: RateLimitRule, key: string, cost: number, now: number, charge: RateLimitDecision): MaybePromise<void>
-  /** Makes a key's budget whole. */
+  /** Makes a key's budget whole, and lifts its block. */
   reset(scope: string, key: string): MaybePromise<void>
 }

@@ -1,100 +1,156 @@
-// lib/rate-limit/budget.ts in Lua; change them together. A key holds "amount updatedAt resetAt".
-import { MAX_LIFETIME, TOLERANCE } from '../rate-limit/budget.js'
-import { lua, SERVER_TIME } from './script.js'
+// The meters of lib/rate-limit and its `charge`, in Lua; change them together. Each script uses one key, which holds
+// "amount updatedAt resetAt", and then the end of its block while it has one.
+import { MAX_LIFETIME, TOLERANCE } from '../rate-limit/meter.js'
+import { SLICES } from '../rate-limit/sliding-window.js'
+import { lua, SERVER_TIME, type Script } from './script.js'
 
-/** The first field of a reply, in place of 1 (allowed) or 0 (refused), for a call that came after its deadline. */
-export const TOO_LATE = -1
+/** The arguments of both go on with the rule's: the capacity, and what the meter names. */
+export interface Scripts {
+  /** Arguments: cost, deadline, the block's length or `force`. Replies with verdict, now, remaining, delay, resetAt. */
+  readonly take: Script
+  /** Arguments: cost, the charge's time, the charge's resetAt. */
+  readonly refund: Script
+}
+
+/** The first field of a reply. A call is too late when it comes after its deadline. */
+export const VERDICT = { tooLate: -1, refused: 0, allowed: 1, blocked: 2 }
 
 // A call that its sender has given up may still run: from a frozen server's buffer, or sent again by the client.
 const CHECK_DEADLINE = `
-if now > tonumber(ARGV[2]) then return { ${TOO_LATE}, now } end`
+if now > tonumber(ARGV[2]) then return { ${VERDICT.tooLate}, now } end`
 
-// Every write sets the expiry, which also repairs a key that has lost it.
-const BUDGET = `
-local cost = tonumber(ARGV[1])
-local amount, updatedAt, resetAt = string.match(redis.call('GET', KEYS[1]) or '', '^(%S+) (%d+) (%d+)$')
-amount = tonumber(amount)
-if amount then updatedAt, resetAt = tonumber(updatedAt), tonumber(resetAt) else resetAt = 0 end
+const LOAD = `
+local cost, capacity, patience = tonumber(ARGV[1]), tonumber(ARGV[4]), 0
+local stored, updatedAt, resetAt, blockEnd = string.match(redis.call('GET', KEYS[1]) or '', '^(%S+) (%d+) (%d+) ?(%d*)$')
+updatedAt, resetAt, blockEnd = tonumber(updatedAt) or 0, tonumber(resetAt) or 0, tonumber(blockEnd) or 0`
 
-local function save()
-  if resetAt <= now then return redis.call('DEL', KEYS[1]) end
-  redis.call('SET', KEYS[1], string.format('%.17g %d %d', amount, now, resetAt), 'PX', string.format('%d', resetAt - now))
-end
+const CHARGE = `
+local delay = cost == 0 and 0 or timeToFit(cost)
+local allowed = blockEnd <= now and cost <= capacity and delay <= patience
+local due = allowed and cost or ARGV[3] == 'force' and math.min(cost, left()) or 0
+if due > 0 then spend(due) end
 
-local function whole(units) return math.max(0, math.floor(units + ${TOLERANCE})) end`
-
-const BUCKET = `
-local rps, burst = tonumber(ARGV[3]), tonumber(ARGV[4])
-if now >= resetAt then amount = burst
-else amount = math.min(burst, amount + math.max(0, now - updatedAt) * rps / 1000) end
-
-local function timeToGain(tokens)
-  if tokens <= ${TOLERANCE} then return 0 end
-  return math.min(${MAX_LIFETIME}, math.ceil((tokens - ${TOLERANCE}) * 1000 / rps))
+local verdict = allowed and ${VERDICT.allowed} or blockEnd > now and ${VERDICT.blocked} or ${VERDICT.refused}
+local reply = { verdict, now, math.max(0, math.floor(left() + ${TOLERANCE})), delay, wholeAt() }
+if not allowed then
+  if blockEnd <= now then blockEnd = now + (tonumber(ARGV[3]) or 0) end
+  reply[4] = math.max(timeToFit(cost > 0 and cost or 1), blockEnd - now)
+  reply[5] = math.max(reply[5], blockEnd)
+  if blockEnd > now then reply[3] = 0 end
 end`
 
-/** Arguments: cost, deadline, rps, burst, wait. Replies with allowed, now, remaining, delay, resetAt. */
-export const TAKE_TOKENS = lua(
-  SERVER_TIME,
-  CHECK_DEADLINE,
-  BUDGET,
-  BUCKET,
+// Every write sets the expiry, which also repairs a key that has lost it.
+const SAVE = `
+local value, expiresAt = state()
+if blockEnd > now then value, expiresAt = string.format('%s %d', value, blockEnd), math.max(expiresAt, blockEnd) end
+if expiresAt > now then
+  redis.call('SET', KEYS[1], value, 'PX', string.format('%d', expiresAt - now))
+elseif stored then
+  redis.call('DEL', KEYS[1])
+end`
+
+/** `meter` brings the budget up to `now`, and defines what `CHARGE` and `SAVE` call. */
+function scriptsFor(meter: string, refund: string, addToReply = ''): Scripts {
+  return {
+    take: lua(SERVER_TIME, CHECK_DEADLINE, LOAD, meter, CHARGE, addToReply, SAVE, 'return reply'),
+    refund: lua(SERVER_TIME, LOAD, meter, refund, SAVE),
+  }
+}
+
+/** Further arguments: rps, wait. The amount is the tokens left. */
+export const BUCKET = scriptsFor(
   `
-local delay = cost == 0 and 0 or timeToGain(math.min(cost, burst) - amount)
-local allowed = cost <= burst and delay <= tonumber(ARGV[5])
-if allowed then amount = amount - cost end
-resetAt = now + timeToGain(burst - amount)
-save()
-return { allowed and 1 or 0, now, whole(amount), delay, resetAt }`,
+local rps, tokens = tonumber(ARGV[5]), tonumber(stored)
+patience = tonumber(ARGV[6])
+if not tokens or now >= resetAt then tokens = capacity
+else tokens = math.min(capacity, tokens + math.max(0, now - updatedAt) * rps / 1000) end
+
+local function timeToGain(units)
+  if units <= ${TOLERANCE} then return 0 end
+  return math.min(${MAX_LIFETIME}, math.ceil((units - ${TOLERANCE}) * 1000 / rps))
+end
+local function left() return tokens end
+local function timeToFit(units) return timeToGain(math.min(units, capacity) - tokens) end
+local function spend(units) tokens = tokens - units end
+local function wholeAt() return now + timeToGain(capacity - tokens) end
+local function state()
+  local fullAt = wholeAt()
+  return string.format('%.17g %d %d', tokens, now, fullAt), fullAt
+end`,
+  `tokens = math.min(capacity, tokens + cost)`,
 )
 
-/** Arguments: cost, the charge's resetAt, rps, burst. */
-export const REFUND_TOKENS = lua(
-  SERVER_TIME,
-  BUDGET,
-  BUCKET,
+/** Further arguments: length, then the boundaries, or none for an anchored window. The amount is the units used. */
+export const FIXED_WINDOW = scriptsFor(
   `
-amount = math.min(burst, amount + cost)
-resetAt = now + timeToGain(burst - amount)
-save()`,
+local length, used, ends = tonumber(ARGV[5]), tonumber(stored) or 0, tonumber(ARGV[6])
+if not ends then
+  ends = used > 0 and now < resetAt and math.min(resetAt, now + length) or now + length
+else
+  local index = 6
+  while ends <= now and index < #ARGV do index = index + 1; ends = tonumber(ARGV[index]) end
+  if index == 6 or ends <= now then ends = ends + (math.floor((now - ends) / length) + 1) * length end
+end
+if resetAt < ends then used = 0 end
+
+local function left() return capacity - used end
+local function timeToFit(units) return used + units <= capacity + ${TOLERANCE} and 0 or ends - now end
+local function spend(units) used = used + units end
+local function wholeAt() return ends end
+local function state() return string.format('%.17g %d %d', used, now, ends), used > 0 and ends or now end`,
+  `
+if resetAt ~= tonumber(ARGV[3]) then return end
+used = math.max(0, used - cost)`,
 )
 
-/** Arguments: cost, deadline, limit, length, then the boundaries. Replies as `TAKE_TOKENS` does. */
-export const TAKE_FROM_WINDOW = lua(
-  SERVER_TIME,
-  CHECK_DEADLINE,
-  BUDGET,
+/**
+ * Further argument: length. The amount lists what each slice has used, from that of the latest charge backwards, and
+ * `updatedAt` is that charge's time. The reply ends with growsAt.
+ */
+export const SLIDING_WINDOW = scriptsFor(
   `
-local limit, length = tonumber(ARGV[3]), tonumber(ARGV[4])
-
-local function windowEnd()
-  local anchor = tonumber(ARGV[5])
-  if now >= anchor then
-    for index = 6, #ARGV do
-      anchor = tonumber(ARGV[index])
-      if anchor > now then return anchor end
-    end
-  end
-  return anchor + (math.floor((now - anchor) / length) + 1) * length
+local length, latest = tonumber(ARGV[5]), math.min(updatedAt, now)
+local function sliceOf(time) return math.floor(time * ${SLICES} / length) end
+local function expiryOf(index)
+  if index == 1 then return latest + length end
+  return math.ceil((sliceOf(latest) - index + 2) * length / ${SLICES}) - 1 + length
 end
 
-local ends = windowEnd()
-if resetAt < ends then amount = 0 end
-local allowed = cost == 0 or amount + cost <= limit + ${TOLERANCE}
-if allowed then amount = amount + cost end
-resetAt = amount > 0 and ends or now
-save()
-return { allowed and 1 or 0, now, whole(limit - amount), allowed and 0 or ends - now, ends }`,
-)
+local log, used = {}, 0
+for units in string.gmatch(stored or '', '[^,]+') do
+  if #log > ${SLICES} or expiryOf(#log + 1) <= now then break end
+  log[#log + 1] = tonumber(units) or 0
+  used = used + log[#log]
+end
 
-/** Arguments: cost, the charge's resetAt. */
-export const REFUND_TO_WINDOW = lua(
-  SERVER_TIME,
-  BUDGET,
+local function left() return capacity - used end
+local function timeToFit(units)
+  local missing = units - left()
+  if missing <= ${TOLERANCE} then return 0 end
+  for index = #log, 1, -1 do
+    missing = missing - log[index]
+    if missing <= ${TOLERANCE} then return expiryOf(index) - now end
+  end
+  return length
+end
+local function spend(units)
+  if #log == 0 then log[1] = 0 else for _ = sliceOf(latest) + 1, sliceOf(now) do table.insert(log, 1, 0) end end
+  log[1], used, latest = log[1] + units, used + units, now
+end
+local function wholeAt()
+  for index = 1, #log do if log[index] > 0 then return expiryOf(index) end end
+  return now
+end
+local function state()
+  local ends = wholeAt()
+  for index = 1, #log do log[index] = log[index] == 0 and '0' or string.format('%.17g', log[index]) end
+  return string.format('%s %d %d', #log > 0 and table.concat(log, ',') or '0', latest, ends), ends
+end`,
   `
-if resetAt ~= tonumber(ARGV[2]) then return end
-amount = math.max(0, amount - cost)
-save()`,
+local index = sliceOf(latest) - sliceOf(tonumber(ARGV[2])) + 1
+if not log[index] then return end
+log[index] = math.max(0, log[index] - cost)`,
+  `reply[6] = now + timeToFit(reply[3] + 1)`,
 )
 
 export const RESET = lua(`redis.call('DEL', KEYS[1])`)

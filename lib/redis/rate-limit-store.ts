@@ -1,15 +1,9 @@
 import { OptionReader } from '../common/options.js'
-import type { RateLimitDecision, RateLimitRule, RateLimitStore } from '../rate-limit/store.js'
+import { FEATURES } from '../rate-limit/charge.js'
+import type { DraftDecision, RateLimitDecision, RateLimitRule, RateLimitStore } from '../rate-limit/store.js'
 import { asNothing, Connection, CONNECTION_OPTIONS, type RedisStoreOptions } from './connection.js'
 import { keyPart } from './keys.js'
-import {
-  REFUND_TO_WINDOW,
-  REFUND_TOKENS,
-  RESET,
-  TAKE_FROM_WINDOW,
-  TAKE_TOKENS,
-  TOO_LATE,
-} from './rate-limit-scripts.js'
+import { BUCKET, FIXED_WINDOW, RESET, SLIDING_WINDOW, VERDICT, type Scripts } from './rate-limit-scripts.js'
 
 /** Makes a store through which every process shares each named limiter's budgets, on the server's clock. */
 export function createRedisRateLimitStore(options: RedisStoreOptions): RateLimitStore {
@@ -19,32 +13,39 @@ export function createRedisRateLimitStore(options: RedisStoreOptions): RateLimit
   let clockOffset = 0
 
   function take(rule: RateLimitRule, key: string, cost: number, deadline: number): Promise<RateLimitDecision> {
-    const args =
-      rule.kind === 'bucket'
-        ? [`${cost}`, `${deadline}`, `${rule.rps}`, `${rule.burst}`, `${rule.wait}`]
-        : [`${cost}`, `${deadline}`, `${rule.limit}`, `${rule.length}`, ...rule.boundaries.map(String)]
-    const script = rule.kind === 'bucket' ? TAKE_TOKENS : TAKE_FROM_WINDOW
-
-    return redis.run(script, keysOf(rule.scope, key), args, (reply) => {
-      const [verdict, now, remaining, delay, resetAt] = (reply as unknown[]).map(Number) as Reply
+    const args = [`${cost}`, `${deadline}`, rule.force ? 'force' : `${rule.block ?? 0}`, ...argumentsOf(rule)]
+    return redis.run(scriptsOf(rule).take, keysOf(rule.scope, key), args, (reply) => {
+      const [verdict, now, remaining, delay, resetAt, growsAt] = (reply as unknown[]).map(Number) as Reply
       clockOffset = now - Date.now()
       // The caller still waits, so the deadline was wrong: a clock has moved, or this process was held up.
-      if (verdict === TOO_LATE) return take(rule, key, cost, Number.MAX_SAFE_INTEGER)
-      return { allowed: verdict === 1, remaining, delay, resetAt, now }
+      if (verdict === VERDICT.tooLate) return take(rule, key, cost, Number.MAX_SAFE_INTEGER)
+      const decision: DraftDecision = { allowed: verdict === VERDICT.allowed, remaining, delay, resetAt, now }
+      if (growsAt !== undefined) decision.growsAt = growsAt
+      if (verdict === VERDICT.blocked) decision.blocked = true
+      return decision
     })
   }
 
   return {
     shared: true,
+    hasDeadline: true,
+    features: FEATURES,
     take: (rule, key, cost) => take(rule, key, cost, Math.ceil(Date.now() + clockOffset + redis.timeout)),
     refund(rule, key, cost, _now, charge) {
-      const keys = keysOf(rule.scope, key)
-      return rule.kind === 'bucket'
-        ? redis.run(REFUND_TOKENS, keys, [cost, charge.resetAt, rule.rps, rule.burst].map(String), asNothing)
-        : redis.run(REFUND_TO_WINDOW, keys, [cost, charge.resetAt].map(String), asNothing)
+      const args = [`${cost}`, `${charge.now}`, `${charge.resetAt}`, ...argumentsOf(rule)]
+      return redis.run(scriptsOf(rule).refund, keysOf(rule.scope, key), args, asNothing)
     },
     reset: (scope, key) => redis.run(RESET, keysOf(scope, key), [], asNothing),
   }
 }
 
-type Reply = [verdict: number, now: number, remaining: number, delay: number, resetAt: number]
+type Reply = [verdict: number, now: number, remaining: number, delay: number, resetAt: number, growsAt?: number]
+
+function scriptsOf(rule: RateLimitRule): Scripts {
+  return rule.kind === 'bucket' ? BUCKET : rule.mode === 'sliding' ? SLIDING_WINDOW : FIXED_WINDOW
+}
+
+function argumentsOf(rule: RateLimitRule): string[] {
+  if (rule.kind === 'bucket') return [`${rule.burst}`, `${rule.rps}`, `${rule.wait}`]
+  return [`${rule.limit}`, `${rule.length}`, ...(rule.mode === undefined ? rule.boundaries.map(String) : [])]
+}

@@ -1,5 +1,6 @@
 import type { FastifyReply } from 'fastify'
-import { timeToGain } from '../../lib/rate-limit/budget.js'
+import { exposeHeader } from '../../lib/chain/headers.js'
+import { timeToGain } from '../../lib/rate-limit/bucket.js'
 import type { RateLimitDecision, RateLimitRule } from '../../lib/rate-limit/store.js'
 import { exposeHeader } from '../../lib/request/index.js'
 import type { LimiterOptions } from './options.js'

@@ -1,8 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader, show } from '../../lib/common/options.js'
-import { markFactories } from '../../lib/contract/index.js'
-import { DAY, utcCalendar, zonedCalendar, type Calendar } from '../../lib/rate-limit/calendar.js'
+import { DAY, evenCalendar, zonedCalendar, type Calendar } from '../../lib/rate-limit/calendar.js'
 import type { WindowRule } from '../../lib/rate-limit/store.js'
 import { visibleKey } from './key.js'
 import { createLimiter, type RuleSource } from './limiter.js'
@@ -61,10 +60,10 @@ function windowLimiter(unit: keyof typeof LENGTHS, options: DayLimitOptions): Ra
       if (!isLimit(limit)) throw invalidResult(kind.factory, 'limit', VALID_LIMIT, limit)
       return limit === Infinity
         ? undefined
-        : { kind: 'window', scope, limit, length, boundaries: calendar(clock.now()) }
+        : { kind: 'window', scope, limit, length, boundaries: calendar(clock.now()).boundaries }
     }
     if (typeof limit === 'function') return (key, request) => andThen(limit(visibleKey(key), request), toRule)
-    if (calendar !== utcCalendar) return () => toRule(limit)
+    if (true as boolean) return () => toRule(limit)
     const fixed = toRule(limit)
     return () => fixed
   })
@@ -77,7 +76,7 @@ function isLimit(value: number): boolean {
 function readCalendar(read: OptionReader<DayLimitOptions>): Calendar {
   const timeZone = read.string('timeZone', 'UTC')
   try {
-    return timeZone === 'UTC' ? utcCalendar : zonedCalendar(timeZone)
+    return timeZone === 'UTC' ? evenCalendar(DAY) : zonedCalendar('day', timeZone)
   } catch {
     throw read.invalid('timeZone', `must be an IANA time zone such as 'Europe/Paris', not ${show(timeZone)}`)
   }

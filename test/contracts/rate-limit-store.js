@@ -11,6 +11,9 @@ function window(rule) {
   return { kind: 'window', scope: randomUUID(), limit: 3, length: HOUR, boundaries: [Date.now() - 60_000], ...rule }
 }
 
+const anchored = (rule) => window({ mode: 'anchored', ...rule })
+const sliding = (rule) => window({ mode: 'sliding', ...rule })
+
 function viewOf(store) {
   const take = async (rule, cost = 1, key = 'k') => store.take(rule, key, cost, Date.now())
   return {
@@ -32,7 +35,7 @@ export function testRateLimitStore(t, createStore, createPeer = (_t, store) => s
       await body(t, viewOf(store), viewOf(await createPeer(t, store)))
     })
 
-  for (const make of [bucket, window]) {
+  for (const make of [bucket, window, anchored, sliding]) {
     test(`${make.name}: starts whole, and a refusal costs nothing`, async (t, here, there) => {
       const rule = make()
       const seen = []
@@ -79,6 +82,41 @@ export function testRateLimitStore(t, createStore, createPeer = (_t, store) => s
       t.strictSame([await here.left(rule), await here.left(rule, 'k2'), await here.left(other)], [3, 0, 0])
     })
 
+    test(`${make.name}: a refusal starts a block, which nothing extends and only a reset lifts`, async (t, here, there) => {
+      const rule = make({ block: 5 * HOUR })
+      const charge = await here.take(rule, 2)
+      const first = await here.take(rule, 2)
+      const end = first.now + 5 * HOUR
+      t.match(first, { allowed: false, remaining: 0, delay: 5 * HOUR, resetAt: end })
+      await there.refund(rule, 2, charge)
+      await until(() => Date.now() > first.now + 2)
+      for (const cost of [1, 0, 9]) {
+        const { allowed, blocked, remaining, now, delay } = await there.take(rule, cost)
+        t.strictSame([allowed, blocked, remaining, now + delay], [false, true, 0, end])
+      }
+      t.equal((await there.take(rule, 1, 'k2')).allowed, true)
+      await there.reset(rule, 'k')
+      t.match(await here.take(rule), { allowed: true, remaining: 2 })
+    })
+
+    test(`${make.name}: a block that ends leaves the budget as it was`, async (t, here) => {
+      const rule = make({ block: 20 })
+      await here.take(rule, 2)
+      t.ok((await here.take(rule, 2)).delay > 60_000, 'the delay is the longer of the two')
+      await until(async () => (await here.take(rule, 0)).allowed)
+      t.equal(await here.left(rule), 1)
+    })
+
+    test(`${make.name}: force takes what is left, and starts no block`, async (t, here, there) => {
+      const rule = make({ block: HOUR, force: true })
+      t.match(await here.take(rule), { allowed: true, remaining: 2 })
+      t.match(await here.take(rule, 5), { allowed: false, remaining: 0 })
+      t.match(await here.take(rule, 5, 'k2'), { allowed: false, remaining: 0 })
+      for (const key of ['k', 'k2']) t.match(await there.take(rule, 0, key), { allowed: true, remaining: 0 })
+      t.equal(await there.left({ ...rule, limit: 4 }), rule.kind === 'window' ? 1 : 0, 'and no more')
+    })
+
+    if (make === anchored || make === sliding) continue
     test(`${make.name}: scopes and keys are opaque text`, async (t, here) => {
       const long = 'x'.repeat(10_000)
       const names = ['', 'a', 'A', 'a:', ':a', 'a|', '|a', '|', '%007c', '{a}', '{}', '*', '"', "'", 'a\0', 'a\r\n']
@@ -168,4 +206,22 @@ export function testRateLimitStore(t, createStore, createPeer = (_t, store) => s
     await here.refund(long, 3, charge)
     t.equal(await here.left(long), 0)
   })
+
+  for (const make of [anchored, sliding]) {
+    test(`${make.name}: counts from the first charge, and a refund never reaches a later window`, async (t, here) => {
+      const rule = make()
+      await here.take(rule, 0)
+      const first = await here.take(rule, 3)
+      const { now, delay } = await here.take(rule)
+      t.strictSame([first.resetAt, now + delay], [first.now + HOUR, first.now + HOUR])
+
+      const short = make({ length: 40 })
+      const charge = await here.take(short, 3)
+      await until(async () => (await here.left(short)) === 3)
+      const later = await here.take(short, 3)
+      await here.refund(short, 3, charge)
+      const look = await here.take(short, 0)
+      t.equal(look.remaining, look.now < later.resetAt ? 0 : 3)
+    })
+  }
 }
