@@ -1,3 +1,4 @@
+import type { Clock } from '../common/clock.js'
 import type { WindowRule } from './store.js'
 
 export const DAY = 86_400_000
@@ -6,7 +7,7 @@ export const DAY = 86_400_000
 export type Windows = Pick<WindowRule, 'length' | 'boundaries' | 'mode'>
 
 /** Returns the same object for as long as that one serves. */
-export type Calendar = (now: number) => Windows
+export type Calendar = (clock: Clock) => Windows
 
 /** Unix time has no leap seconds, so UTC's minutes, hours and days all repeat evenly from zero. */
 export function evenCalendar(length: number, mode?: Windows['mode']): Calendar {
@@ -39,7 +40,8 @@ export function zonedCalendar(unit: 'day' | 'month', timeZone: string): Calendar
   let start = 0
   let end = 0
   let windows: Windows
-  return (now) => {
+  return (clock) => {
+    const now = clock.now()
     if (now < start || now >= end) {
       start = edge(now, -1)
       end = edge(now, 1)

@@ -18,18 +18,25 @@ interface Line {
   timer: NodeJS.Timeout | undefined
 }
 
+export interface QueueOptions {
+  /** The most that wait, over all keys. */
+  readonly capacity: number
+  /** Told how many wait, at each change. Without it no request is really held, and no timer keeps the process alive. */
+  readonly onSize: ((size: number) => void) | undefined
+}
+
 /** Holds requests until their turn, first come first served for each key. Every operation takes constant time. */
 export class WaitingRoom {
   readonly #lines = new Map<string, Line>()
-  readonly #capacity: number
+  readonly #options: QueueOptions
   #size = 0
 
-  constructor(capacity: number) {
-    this.#capacity = capacity
+  constructor(options: QueueOptions) {
+    this.#options = options
   }
 
   get isFull(): boolean {
-    return this.#size >= this.#capacity
+    return this.#size >= this.#options.capacity
   }
 
   hasLine(key: string): boolean {
@@ -40,8 +47,8 @@ export class WaitingRoom {
    * Resolves to true after `delay` milliseconds, and after everyone who came earlier. Resolves to false as soon as
    * `signal` aborts; those behind then move up by `share`, the milliseconds of refill that this request had claimed.
    */
-  wait(key: string, delay: number, share: number, signal: AbortSignal): Promise<boolean> {
-    if (signal.aborted) return Promise.resolve(false)
+  wait(key: string, delay: number, share: number, signal?: AbortSignal): Promise<boolean> {
+    if (signal?.aborted) return Promise.resolve(false)
     const now = performance.now()
     const line = this.#lines.get(key) ?? this.#openLine(key, now)
 
@@ -55,17 +62,18 @@ export class WaitingRoom {
         resolve(false)
       }
       const admit = (): void => {
-        signal.removeEventListener('abort', leave)
+        signal?.removeEventListener('abort', leave)
         resolve(true)
       }
       const waiter: Waiter = { gap: now + delay - line.lastTurn, previous: line.last, next: undefined, admit }
-      signal.addEventListener('abort', leave, { once: true })
+      signal?.addEventListener('abort', leave, { once: true })
 
       if (line.last === undefined) line.first = waiter
       else line.last.next = waiter
       line.last = waiter
       line.lastTurn = now + delay
       this.#size++
+      this.#options.onSize?.(this.#size)
       if (line.first === waiter) this.#schedule(key, line)
     })
   }
@@ -82,6 +90,7 @@ export class WaitingRoom {
     if (next === undefined) line.last = previous
     else next.previous = previous
     this.#size--
+    this.#options.onSize?.(this.#size)
   }
 
   #schedule(key: string, line: Line): void {
@@ -92,6 +101,7 @@ export class WaitingRoom {
     }
     const delay = Math.ceil(line.start + line.first.gap - performance.now())
     line.timer = setTimeout(() => this.#admitDue(key, line), Math.min(MAX_TIMER_DELAY, Math.max(1, delay)))
+    if (this.#options.onSize === undefined) line.timer.unref()
   }
 
   #admitDue(key: string, line: Line): void {

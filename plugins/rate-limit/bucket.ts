@@ -5,11 +5,12 @@ import type { Duration } from '../../lib/common/duration.js'
 import { GinxError } from '../../lib/common/errors.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader, show } from '../../lib/common/options.js'
+import { warnOnce } from '../../lib/common/warn.js'
 import { markFactories } from '../../lib/contract/index.js'
 import type { BucketRule } from '../../lib/rate-limit/store.js'
-import { WaitingRoom } from '../../lib/rate-limit/waiting-room.js'
+import type { RuleSource } from './budgets.js'
 import { visibleKey } from './key.js'
-import { createLimiter, type RuleSource } from './limiter.js'
+import { createLimiter } from './limiter.js'
 import { invalidResult, LIMITER_OPTIONS, MAX_QUOTA, type LimiterOptions, type RateLimiter } from './options.js'
 import { checkAffordable } from './settings.js'
 
@@ -23,7 +24,7 @@ export interface BucketLimits {
 
 /** Options of `rateLimit`. Give `rps`, `limits` or both. */
 export interface RateLimitOptions extends LimiterOptions, Partial<BucketLimits> {
-  /** The limits for one key. If it returns nothing, `rps` and `burst` apply. */
+  /** The limits for one key, or nothing for `rps` and `burst`. A key given by hand comes with no request. */
   limits?: (key: string, request: FastifyRequest) => MaybePromise<BucketLimits | null | undefined>
   /** The longest that a request queues for its tokens. Default 0. */
   wait?: Duration
@@ -47,9 +48,15 @@ export function rateLimit(options: RateLimitOptions): RateLimiter {
   if (problem !== undefined) throw read.invalid(...problem)
   if (limitsOf === undefined) checkAffordable(read, 'burst', burst ?? Math.ceil(rps!))
 
-  function rulesFor(scope: string): RuleSource {
-    const toRule = (rps: number, burst = Math.ceil(rps)): BucketRule | undefined =>
-      rps === 0 ? undefined : { kind: 'bucket', scope, rps, burst, wait }
+  const warnOfZero = warnOnce('GINX_UNLIMITED')
+
+  function rulesFor(scope: string, block: number | undefined): RuleSource {
+    function toRule(rps: number, burst: number | undefined): BucketRule | undefined {
+      if (rps > 0) return { kind: 'bucket', scope, block, rps, burst: burst ?? Math.ceil(rps), wait }
+      // Zero is also what an empty environment variable becomes.
+      if (burst === undefined) warnOfZero('rateLimit: "rps" is 0, which means no limit; if you mean that, add burst: 0')
+      return undefined
+    }
     const fixed = hasFixedLimits ? toRule(rps!, burst) : undefined
     if (limitsOf === undefined) return () => fixed
 
@@ -64,7 +71,7 @@ export function rateLimit(options: RateLimitOptions): RateLimiter {
     return (key, request) => andThen(limitsOf(visibleKey(key), request), check)
   }
 
-  return createLimiter(KIND, read, rulesFor, wait > 0 ? new WaitingRoom(maxWaiting) : undefined)
+  return createLimiter(KIND, read, rulesFor, wait > 0 ? maxWaiting : 0)
 }
 
 function problemWith(rps: number, burst: number | undefined): [name: keyof BucketLimits, problem: string] | undefined {

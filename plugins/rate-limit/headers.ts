@@ -1,46 +1,62 @@
 import type { FastifyReply } from 'fastify'
-import { exposeHeader } from '../../lib/chain/headers.js'
 import { timeToGain } from '../../lib/rate-limit/bucket.js'
 import type { RateLimitDecision, RateLimitRule } from '../../lib/rate-limit/store.js'
 import { exposeHeader } from '../../lib/request/index.js'
-import type { LimiterOptions } from './options.js'
+import { limitOf, retryAfterOf, timeToGrow, toSeconds } from './figures.js'
+import type { Settings } from './settings.js'
 
-export type HeaderWriter = (reply: FastifyReply, rule: RateLimitRule, decision: RateLimitDecision) => void
+type Writer<Parts extends unknown[]> = (reply: FastifyReply, ...parts: Parts) => void
 
-export function limitOf(rule: RateLimitRule): number {
-  return rule.kind === 'bucket' ? rule.rps : rule.limit
+/** Each is there if the option `headers` asks for it. */
+interface HeaderWriters {
+  readonly classic: Writer<[isAllowed: boolean, limit: number, remaining: number, reset?: number]> | undefined
+  /** Takes the parameters of the limiter's member in each of the two lists. */
+  readonly ietf: Writer<[policy: string, state: string]> | undefined
 }
 
-export function toSeconds(milliseconds: number): number {
-  return Math.ceil(milliseconds / 1000)
+/** `parts` and `suffix` make the `X-RateLimit` names; `policy` names a limiter without a name in the IETF headers. */
+export function headerWriters(
+  { headers, name }: Settings,
+  policy: string,
+  suffix: string,
+  parts = ['Limit', 'Remaining', 'Reset'],
+): HeaderWriters {
+  const names = parts.map((part) => `X-RateLimit-${part}${suffix}`)
+  return {
+    classic: headers === true || headers === 'both' ? classicHeaders(names) : undefined,
+    ietf: headers === 'ietf' || headers === 'both' ? ietfHeaders(name ?? policy) : undefined,
+  }
 }
 
-export function retryAfterOf({ allowed, delay }: RateLimitDecision): number {
-  return allowed ? 0 : Math.max(1, toSeconds(delay))
+export function writeBudget(
+  { classic, ietf }: HeaderWriters,
+  reply: FastifyReply,
+  rule: RateLimitRule,
+  decision: RateLimitDecision,
+): void {
+  const { allowed, remaining, resetAt, delay } = decision
+  classic?.(reply, allowed, limitOf(rule), remaining, toSeconds(resetAt))
+  if (ietf === undefined) return
+  const [quota, window] =
+    rule.kind === 'bucket' ? [rule.burst, timeToGain(rule.burst, rule)] : [rule.limit, rule.length]
+  // The draft's `t` is the time within which the client can use no more than `r`.
+  const seconds = allowed ? toSeconds(Math.max(0, timeToGrow(rule, decision) - delay)) : retryAfterOf(decision)
+  ietf(reply, `q=${quota};w=${toSeconds(window)}`, `r=${remaining};t=${seconds}`)
 }
 
-/** `suffix` ends each `X-RateLimit` name; `policy` names the limiter in the IETF headers. */
-export function headerWriters(style: LimiterOptions['headers'], suffix: string, policy: string): HeaderWriter[] {
-  return [
-    ...(style === true || style === 'both' ? [classicHeaders(suffix)] : []),
-    ...(style === 'ietf' || style === 'both' ? [ietfHeaders(policy)] : []),
-  ]
-}
-
-function classicHeaders(suffix: string): HeaderWriter {
-  const names = ['Limit', 'Remaining', 'Reset'].map((part) => `X-RateLimit-${part}${suffix}`)
+function classicHeaders(names: string[]): HeaderWriters['classic'] {
   const exposed = names.join(', ')
   const [limitName, remainingName, resetName] = names.map((name) => name.toLowerCase()) as [string, string, string]
   const limitText = remembering()
   const resetText = remembering()
 
-  return function writeClassic(reply, rule, { allowed, remaining, resetAt }) {
+  return function writeClassic(reply, isAllowed, limit, remaining, reset) {
     // Limiters of one kind share these names, and a client needs to hear of the one that will stop it first.
     const earlier = reply.getHeader(remainingName)
-    if (earlier !== undefined && allowed && Number(earlier) < remaining) return
-    reply.header(limitName, limitText(limitOf(rule)))
+    if (earlier !== undefined && isAllowed && Number(earlier) < remaining) return
+    reply.header(limitName, limitText(limit))
     reply.header(remainingName, `${remaining}`)
-    reply.header(resetName, resetText(toSeconds(resetAt)))
+    if (reset !== undefined) reply.header(resetName, resetText(reset))
     exposeHeader(reply, exposed)
   }
 }
@@ -52,20 +68,15 @@ function remembering(): (value: number) => string {
   return (value) => (value === last ? text : (text = `${(last = value)}`))
 }
 
-function ietfHeaders(policy: string): HeaderWriter {
-  const escaped = policy.replace(/["\\]/g, '\\$&')
+function ietfHeaders(limiterName: string): HeaderWriters['ietf'] {
+  const escaped = limiterName.replace(/["\\]/g, '\\$&')
 
-  return function writeIetf(reply, rule, decision) {
+  return function writeIetf(reply, policy, state) {
     const policies = listIn(reply, 'ratelimit-policy')
     let name = `"${escaped}"`
     for (let number = 2; policies.includes(`${name};`); number++) name = `"${escaped}-${number}"`
-
-    const { allowed, remaining, resetAt, now, delay } = decision
-    const quota = rule.kind === 'bucket' ? rule.burst : rule.limit
-    const window = toSeconds(rule.kind === 'bucket' ? timeToGain(rule.burst, rule) : rule.length)
-    const seconds = allowed ? toSeconds(resetAt - now - delay) : retryAfterOf(decision)
-    reply.header('ratelimit-policy', `${policies}${name};q=${quota};w=${window}`)
-    reply.header('ratelimit', `${listIn(reply, 'ratelimit')}${name};r=${remaining};t=${seconds}`)
+    reply.header('ratelimit-policy', `${policies}${name};${policy}`)
+    reply.header('ratelimit', `${listIn(reply, 'ratelimit')}${name};${state}`)
     exposeHeader(reply, 'RateLimit, RateLimit-Policy')
   }
 }

@@ -1,17 +1,21 @@
 import type { FastifyRequest } from 'fastify'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { invalidArgument, show, type OptionReader } from '../../lib/common/options.js'
-import { addressKey, clientAddress, parseAddress } from '../../lib/http/address.js'
-import { getUserId } from '../../lib/request/index.js'
-import { invalidResult, type LimiterOptions, type RateLimitKeyFunction } from './options.js'
+import { warnOnce } from '../../lib/common/warn.js'
+import { routeOf } from '../../lib/fastify/index.js'
+import { addressKey, clientAddress } from '../../lib/http/address.js'
+import { getTenant, getUserId } from '../../lib/request/index.js'
+import { invalidResult, type CommonLimiterOptions, type RateLimitKeyFunction } from './options.js'
 
 /** How a limiter tells its clients apart. */
 export interface Keys {
   readonly needsUser: boolean
   /** The key in the store. */
   of(request: FastifyRequest): MaybePromise<string>
-  /** Every key in the store that a user may mean by `key`. */
-  meantBy(key: unknown): string[]
+  /** The key in the store for one given to `method` by hand. */
+  named(method: string, key: unknown): string
+  /** The same, and the address's own budget where requests without a key have one. */
+  meantBy(method: string, key: unknown): string[]
 }
 
 /**
@@ -20,26 +24,35 @@ export interface Keys {
  */
 const FALLBACK = '\0'
 
+const CALLER = /^(?:user:|tenant:|unknown$)/
+const IPV6_NETWORK = /:[\da-f]*\/\d+$/
+
 /** A stored key as the user's callbacks know it. */
 export function visibleKey(key: string): string {
   return key.startsWith(FALLBACK) ? key.slice(1) : key
 }
 
-export function readKeys(owner: string, read: OptionReader<LimiterOptions>): Keys {
+export function readKeys(owner: string, read: OptionReader<CommonLimiterOptions>): Keys {
   const ipv6Prefix = read.integer('ipv6Prefix', 56, { min: 1, max: 128 })
   const userHeader = read.token('trustedUserHeader')?.toLowerCase()
   const { key: choice = 'ip' } = read.values
-  if (typeof choice !== 'function' && !['ip', 'user', 'path'].includes(choice)) {
-    throw read.invalid('key', `must be 'ip', 'user', 'path' or a function, not ${show(choice)}`)
+  if (typeof choice !== 'function' && !['ip', 'user', 'tenant', 'path'].includes(choice)) {
+    throw read.invalid('key', `must be 'ip', 'user', 'tenant', 'path' or a function, not ${show(choice)}`)
   }
-  if (userHeader !== undefined && choice !== 'user') throw read.conflict('trustedUserHeader', 'key', `set key: 'user'`)
+  const isByCaller = choice === 'user' || choice === 'tenant'
+  if (userHeader !== undefined && !isByCaller) throw read.conflict('trustedUserHeader', 'key', `set key: 'user'`)
 
   const byAddress = (request: FastifyRequest): string => addressKey(clientAddress(request), ipv6Prefix)
-  const byPath = (request: FastifyRequest): string => `${byAddress(request)}:${request.routeOptions.url ?? ''}`
+  const byPath = (request: FastifyRequest): string => `${byAddress(request)}:${routeOf(request).url ?? ''}`
 
   function byUser(request: FastifyRequest): string {
     const id = getUserId(request) ?? (userHeader === undefined ? undefined : request.headers[userHeader])
     return id === undefined || id === '' ? byAddress(request) : `user:${String(id)}`
+  }
+
+  function byTenant(request: FastifyRequest): string {
+    const tenant = getTenant(request)
+    return tenant === undefined ? byUser(request) : `tenant:${tenant}`
   }
 
   function byFunction(keyOf: RateLimitKeyFunction): Keys['of'] {
@@ -52,18 +65,39 @@ export function readKeys(owner: string, read: OptionReader<LimiterOptions>): Key
       })
   }
 
-  function meantBy(value: unknown): string[] {
-    const key = toKey(value)
-    if (key === undefined) throw invalidArgument('reset', `a key must be a string or a number, not ${show(value)}`)
-    const [, host = key, pattern = ''] = (choice === 'path' && /^(.*?)(:(?:[/*].*)?)$/s.exec(key)) || []
-    const normal = parseAddress(host) === undefined ? key : addressKey(host, ipv6Prefix) + pattern
-    return typeof choice === 'function' ? [key, FALLBACK + normal] : [normal]
+  /** `key` with its address, if it has one, spelled as a request's is. */
+  function respell(key: string): string | undefined {
+    const parts = choice === 'path' ? /^(.*?)(:(?:[/*].*)?)$/s.exec(key) : null
+    const address = addressKey(parts?.[1] ?? key, ipv6Prefix)
+    return address === 'unknown' ? undefined : address + (parts?.[2] ?? '')
   }
 
+  const warnOfBareId = warnOnce('GINX_UNMATCHED_KEY')
+
+  function named(method: string, value: unknown): string {
+    const key = toKey(value)
+    if (key === undefined) {
+      throw invalidArgument(method, `a key must be a string, a number or a request, not ${show(value)}`)
+    }
+    if (typeof choice === 'function' || (isByCaller && CALLER.test(key))) return key
+    const address = respell(key)
+    if (isByCaller && address === undefined && !IPV6_NETWORK.test(key)) {
+      warnOfBareId(
+        `${owner}: ${method} was given a key that no request has; write '${choice}:<id>', or pass the request`,
+      )
+    }
+    return address ?? key
+  }
+
+  const builtIn = { ip: byAddress, user: byUser, tenant: byTenant, path: byPath }
   return {
-    needsUser: choice === 'user' && userHeader === undefined,
-    of: typeof choice === 'function' ? byFunction(choice) : { ip: byAddress, user: byUser, path: byPath }[choice],
-    meantBy,
+    needsUser: isByCaller && userHeader === undefined,
+    of: typeof choice === 'function' ? byFunction(choice) : builtIn[choice],
+    named,
+    meantBy(method, value) {
+      const key = named(method, value)
+      return typeof choice === 'function' ? [key, FALLBACK + (respell(key) ?? key)] : [key]
+    },
   }
 }
 

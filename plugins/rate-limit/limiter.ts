@@ -5,27 +5,18 @@ import type { OptionReader } from '../../lib/common/options.js'
 import { evaluate, stateOf, type StepRun } from '../../lib/contract/index.js'
 import { isBackground } from '../../lib/fastify/index.js'
 import type { BucketRule, RateLimitDecision, RateLimitRule, RateLimitStore } from '../../lib/rate-limit/store.js'
-import type { WaitingRoom } from '../../lib/rate-limit/waiting-room.js'
-import {
-  abortWithError,
-  afterCallback,
-  createFailureLog,
-  exposeHeader,
-  getSignal,
-  hasAnswered,
-} from '../../lib/request/index.js'
-import { limitOf, retryAfterOf, toSeconds } from './headers.js'
-import { visibleKey } from './key.js'
-import type { LimiterOptions, RateLimiter, RateLimitInfo } from './options.js'
-import { readSettings, type LimiterKind } from './settings.js'
-
-/** The rule for a request's key, or `undefined` where there is no limit. */
-export type RuleSource = (key: string, request: FastifyRequest) => MaybePromise<RateLimitRule | undefined>
+import { WaitingRoom } from '../../lib/rate-limit/waiting-room.js'
+import { abortWithError, createFailureLog, getSignal, hasAnswered } from '../../lib/request/index.js'
+import { readBudgets, type RulesFor } from './budgets.js'
+import { methodsByHand } from './by-hand.js'
+import { infoOf } from './figures.js'
+import { headerWriters, writeBudget } from './headers.js'
+import type { LimiterOptions, RateLimiter } from './options.js'
+import { createAsk, refuse, type Visit } from './visit.js'
+import { readCondition, readSettings, type LimiterKind } from './settings.js'
 
 /** One request's way through a limiter. Each stage fills in what it learns. */
-interface Attempt {
-  readonly request: FastifyRequest
-  readonly reply: FastifyReply
+interface Attempt extends Visit {
   readonly step: StepRun<Attempt>
   key: string
   rule: RateLimitRule
@@ -35,42 +26,47 @@ interface Attempt {
   decision: RateLimitDecision
 }
 
-/** Goes on to the next stage, with no promise or closure unless `value` is a promise. */
-function proceed<T>(attempt: Attempt, value: MaybePromise<T>, next: (attempt: Attempt, value: T) => unknown): unknown {
-  return isThenable(value) ? Promise.resolve(value).then((settled) => next(attempt, settled)) : next(attempt, value)
-}
-
 /** What buckets and windows have in common: everything but their rules. */
 export function createLimiter(
   kind: LimiterKind,
   read: OptionReader<LimiterOptions>,
-  rulesFor: (scope: string) => RuleSource,
-  room?: WaitingRoom,
+  rulesFor: RulesFor,
+  maxWaiting = 0,
 ): RateLimiter {
-  const settings = readSettings(kind, read)
-  const { scope, keys, skip, costOf, refund, store, localStore, clock, onLimited, onAllowed } = settings
-  const ruleOf = rulesFor(scope)
+  const settings = readSettings(kind.factory, read)
+  const { keys, skip, costOf, clock, decider, dryRun, onAllowed } = settings
+  const budgets = readBudgets(kind, read, settings, rulesFor)
+  const { store, localStore, ruleOf, bounded, onStoreError } = budgets
+  const refund = readCondition(kind.factory, 'refund', read.callback('refund'))
+  const writers = headerWriters(settings, kind.policy, kind.headerSuffix)
+  const room = maxWaiting > 0 ? new WaitingRoom({ capacity: maxWaiting, onSize: settings.onQueueSize }) : undefined
   const logFailure = createFailureLog('rate limit store failed', clock)
+  const ask = createAsk<Attempt>(settings)
+
+  const isSkipped = ({ request, reply }: Attempt): MaybePromise<boolean> => evaluate(skip!, request, reply)
+  const keyFor = ({ request }: Attempt): MaybePromise<string> => keys.of(request)
+  const ruleFor = ({ key, request }: Attempt): MaybePromise<RateLimitRule | undefined> => ruleOf(key, request)
+  const costFor = ({ request }: Attempt): MaybePromise<number> => costOf(request)
 
   function onRequest(request: FastifyRequest, reply: FastifyReply, step: StepRun<Attempt>): unknown {
     if (isBackground(request)) return
     const attempt: Attempt = { request, reply, step, key: '', rule: undefined!, cost: 0, store, decision: undefined! }
-    return proceed(attempt, skip !== undefined && evaluate(skip, request, reply), findKey)
+    return skip === undefined ? findKey(attempt, false) : ask(attempt, isSkipped, findKey)
   }
 
   function findKey(attempt: Attempt, isSkipped: boolean): unknown {
-    return isSkipped ? undefined : proceed(attempt, keys.of(attempt.request), findRule)
+    return isSkipped ? decider.allowed(attempt.request, 'skipped') : ask(attempt, keyFor, findRule)
   }
 
   function findRule(attempt: Attempt, key: string): unknown {
     attempt.key = key
-    return proceed(attempt, ruleOf(key, attempt.request), findCost)
+    return ask(attempt, ruleFor, findCost)
   }
 
   function findCost(attempt: Attempt, rule: RateLimitRule | undefined): unknown {
-    if (rule === undefined) return
+    if (rule === undefined) return decider.allowed(attempt.request, 'unlimited')
     attempt.rule = rule
-    return proceed(attempt, costOf(attempt.request), charge)
+    return ask(attempt, costFor, charge)
   }
 
   function charge(attempt: Attempt, cost: number): unknown {
@@ -81,31 +77,41 @@ export function createLimiter(
     } catch (error) {
       return onStoreFailure(attempt, error)
     }
-    if (!isThenable(decision)) return decide(attempt, decision)
-    return Promise.resolve(decision).then(
+    return isThenable(decision) ? decideLater(attempt, decision) : decide(attempt, decision)
+  }
+
+  function decideLater(attempt: Attempt, decision: PromiseLike<RateLimitDecision>): Promise<unknown> {
+    return Promise.resolve(bounded(decision)).then(
       (settled) => decide(attempt, settled),
       (error) => onStoreFailure(attempt, error),
     )
   }
 
   function onStoreFailure(attempt: Attempt, error: unknown): unknown {
-    logFailure(attempt.request, error)
-    if (settings.onStoreError === 'allow' || hasAnswered(attempt.reply)) return
-    if (localStore === undefined) return abortWithError(attempt.reply, 503, 'rate limiter unavailable')
-    attempt.store = localStore
-    return charge(attempt, attempt.cost)
+    const { request, reply } = attempt
+    logFailure(request, error)
+    if (onStoreError === 'allow' || hasAnswered(reply)) return decider.failed(request, 'store')
+    if (localStore !== undefined && attempt.store !== localStore) {
+      attempt.store = localStore
+      return charge(attempt, attempt.cost)
+    }
+    decider.failed(request, 'store', 503)
+    return dryRun ? undefined : abortWithError(reply, 503, 'rate limiter unavailable')
   }
 
   function decide(attempt: Attempt, decision: RateLimitDecision): unknown {
+    if (typeof decision?.allowed !== 'boolean') {
+      return onStoreFailure(attempt, new TypeError('take() must give { allowed, remaining, delay, resetAt, now }'))
+    }
     attempt.decision = decision
     // A timeout may have answered while a store or a user's function was being waited for.
-    if (hasAnswered(attempt.reply)) return decision.allowed ? giveBack(attempt) : undefined
-    if (!decision.allowed) return refuse(attempt)
+    if (hasAnswered(attempt.reply)) return abandon(attempt)
+    if (!decision.allowed) return turnAway(attempt, decision.blocked ? 'blocked' : 'limit')
     if (room !== undefined && attempt.cost > 0 && (decision.delay > 0 || room.hasLine(attempt.key))) {
       return queue(attempt, room)
     }
-    writeHeaders(attempt)
-    return admit(attempt)
+    writeBudget(writers, attempt.reply, attempt.rule, decision)
+    return admit(attempt, undefined)
   }
 
   function queue(attempt: Attempt, room: WaitingRoom): unknown {
@@ -113,40 +119,39 @@ export function createLimiter(
     if (room.isFull) {
       void giveBack(attempt)
       attempt.decision = { ...decision, allowed: false }
-      return refuse(attempt)
+      return turnAway(attempt, 'queue_full')
     }
-    writeHeaders(attempt)
+    writeBudget(writers, reply, rule, decision)
     const share = (cost * 1000) / (rule as BucketRule).rps
+    // In a dry run only a stand-in waits, so that the room fills as it would.
+    const turn = room.wait(key, decision.delay, share, dryRun ? undefined : getSignal(request, reply))
+    if (dryRun) return admit(attempt, 'queued')
     // The signal aborts only for a request that is over, which the chain then takes no further.
-    return room
-      .wait(key, decision.delay, share, getSignal(request, reply))
-      .then((isTurn) => (isTurn ? admit(attempt) : giveBack(attempt)))
+    return turn.then((isTurn) => (isTurn ? admit(attempt, 'queued') : abandon(attempt)))
   }
 
-  function admit(attempt: Attempt): unknown {
+  function admit(attempt: Attempt, reason: string | undefined): unknown {
+    const { request, reply, key, rule, decision } = attempt
     attempt.step.data = attempt
-    return onAllowed?.(attempt.request, attempt.reply, infoOf(attempt))
+    if (attempt.store === store) decider.allowed(request, reason)
+    else decider.failed(request, 'store')
+    return onAllowed?.(request, reply, infoOf(key, rule, decision))
   }
 
-  function refuse(attempt: Attempt): unknown {
-    const { request, reply, decision } = attempt
-    writeHeaders(attempt)
-    if (settings.retryAfter) {
-      reply.header('retry-after', `${retryAfterOf(decision)}`)
-      exposeHeader(reply, 'Retry-After')
-    }
-    // The status is set first, so that a callback which sends only a body does not send it as a success.
-    const result = onLimited?.(request, reply.code(429), infoOf(attempt))
-    return afterCallback(result, reply, () => abortWithError(reply, 429, 'rate limit exceeded'))
+  function turnAway(attempt: Attempt, reason: string): unknown {
+    const { reply, key, rule, decision } = attempt
+    writeBudget(writers, reply, rule, decision)
+    return refuse(settings, attempt, reason, 'rate limit exceeded', infoOf(key, rule, decision))
   }
 
-  function writeHeaders({ reply, rule, decision }: Attempt): void {
-    for (const write of settings.headerWriters) write(reply, rule, decision)
+  function abandon(attempt: Attempt): unknown {
+    decider.refused(attempt.request, 'abandoned')
+    return attempt.decision.allowed ? giveBack(attempt) : undefined
   }
 
   async function giveBack({ request, store, rule, key, cost, decision }: Attempt): Promise<void> {
     try {
-      if (cost > 0) await store.refund(rule, key, cost, clock.now(), decision)
+      if (cost > 0) await bounded(store.refund(rule, key, cost, clock.now(), decision))
     } catch (error) {
       logFailure(request, error)
     }
@@ -158,29 +163,13 @@ export function createLimiter(
     return andThen(evaluate(refund!, request, reply), (isDue) => (isDue ? giveBack(attempt) : undefined))
   }
 
-  async function reset(key: string | number): Promise<void> {
-    for (const stored of keys.meantBy(key)) {
-      await localStore?.reset(scope, stored)
-      await store.reset(scope, stored)
-    }
-  }
-
   const guard = defineGuard<Attempt>({
     name: kind.factory,
-    traits: keys.needsUser ? ['needsUser'] : [],
+    traits: settings.traits,
+    security: settings.security,
     onRequest,
     onEnd: refund && onEnd,
-    close: settings.ownStore?.clear,
+    close: budgets.ownStore?.clear,
   })
-  return Object.assign(guard, { reset })
-}
-
-function infoOf({ key, rule, decision }: Attempt): RateLimitInfo {
-  return {
-    key: visibleKey(key),
-    limit: limitOf(rule),
-    remaining: decision.remaining,
-    reset: toSeconds(decision.resetAt),
-    retryAfter: retryAfterOf(decision),
-  }
+  return Object.assign(guard, methodsByHand(settings, budgets, logFailure))
 }

@@ -1,10 +1,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Guard } from '../../lib/chain/index.js'
 import type { Clock } from '../../lib/common/clock.js'
+import type { Duration } from '../../lib/common/duration.js'
 import { GinxError } from '../../lib/common/errors.js'
 import type { MaybePromise } from '../../lib/common/maybe-promise.js'
 import { show } from '../../lib/common/options.js'
-import type { Condition } from '../../lib/contract/index.js'
+import type { AnyRequest, Condition } from '../../lib/contract/index.js'
 import type { RateLimitStore } from '../../lib/rate-limit/store.js'
 
 /**
@@ -18,7 +19,7 @@ export type RateLimitKeyFunction = (
 /** What a limiter decided about one request. */
 export interface RateLimitInfo {
   readonly key: string
-  /** A bucket's `rps`, or a window's `limit`. */
+  /** A bucket's `rps`, a window's `limit`, or the `max` of `concurrencyLimit`. */
   readonly limit: number
   readonly remaining: number
   /** When the budget is whole again, in Unix seconds. */
@@ -30,10 +31,13 @@ export interface RateLimitInfo {
 /** Told of a decision. If it answers, that is the response. */
 export type RateLimitCallback = (request: FastifyRequest, reply: FastifyReply, info: RateLimitInfo) => unknown
 
-/** Options of every limiter. */
-export interface LimiterOptions {
-  /** `'user'` falls back to the address; `'path'` is the address and the route's pattern. Default `'ip'`. */
-  key?: 'ip' | 'user' | 'path' | RateLimitKeyFunction
+/** Options of every limiter, `concurrencyLimit` included. */
+export interface CommonLimiterOptions {
+  /**
+   * `'tenant'` falls back to the user, and `'user'` to the address; `'path'` is the address and the route's pattern.
+   * Default `'ip'`; for `concurrencyLimit`, one key for all.
+   */
+  key?: 'ip' | 'user' | 'tenant' | 'path' | RateLimitKeyFunction
   /** With `key: 'user'`, a header that names the user when no step has. Only a gateway of yours may be able to set it. */
   trustedUserHeader?: string
   /** How many leading bits of an IPv6 address make one client. Default 56. */
@@ -42,47 +46,94 @@ export interface LimiterOptions {
   skip?: Condition
   /** What a request takes from the budget; zero or more. Default 1. */
   cost?: number | ((request: FastifyRequest) => MaybePromise<number>)
-  /** Evaluated once the response is complete. If it holds, the cost is given back. */
-  refund?: Condition
-  /** Default: a memory store of the limiter's own. */
-  store?: RateLimitStore
-  /** Identifies the budgets in a store, and the policy in IETF headers. Required on a shared store. */
+  /** Identifies the limiter in a store, in IETF headers and in decisions. Required on a shared store. */
   name?: string
-  /** When the store fails: answer 503, let the request pass, or count in this process. Default `'deny'`. */
-  onStoreError?: 'deny' | 'allow' | 'local'
   /** Called before the 429 is sent. */
   onLimited?: RateLimitCallback
   /** Called when a counted request is about to go on. */
   onAllowed?: RateLimitCallback
-  /** `true` writes `X-RateLimit-*`; `'ietf'` writes `RateLimit` and `RateLimit-Policy`. Default `true`. */
+  /**
+   * `true` writes `X-RateLimit-*`; `'ietf'` writes `RateLimit` and `RateLimit-Policy`. Default `true`, but `false`
+   * for a `concurrencyLimit` without a `key`.
+   */
   headers?: boolean | 'ietf' | 'both'
   /** Whether a refusal carries `Retry-After`. Default `true`. */
   retryAfter?: boolean
+  /** Counts in budgets of its own and reports what it would refuse, with no refusal, header, wait or callback. */
+  dryRun?: boolean
   /** Default: the system clock. A Redis store uses the server's instead. */
   clock?: Clock
 }
 
-/** A step for a chain, and a hook for a route. */
-export type RateLimiter = Guard & {
-  /** Makes the budget of a key whole: an address, `user:<id>`, `<address>:<pattern>`, or what `key` returned. */
-  reset(key: string | number): Promise<void>
+/** Options of every limiter that keeps budgets in a store. */
+export interface LimiterOptions extends CommonLimiterOptions {
+  /** Evaluated once the response is complete. If it holds, the cost is given back. */
+  refund?: Condition
+  /** A refusal shuts the key out for this long. Further tries do not extend it. */
+  block?: Duration
+  /** Default: a memory store of the limiter's own. */
+  store?: RateLimitStore
+  /** A call to the store that takes longer is a store error. Default 5 s; a Redis store has its own `timeout`. */
+  storeTimeout?: Duration
+  /** When the store fails: answer 503, let the request pass, or count in this process. Default `'deny'`. */
+  onStoreError?: 'deny' | 'allow' | 'local'
 }
 
-export const LIMITER_OPTIONS = [
+/** A request, or a key: an address, `user:<id>`, `tenant:<id>`, `<address>:<pattern>`, or what `key` returned. */
+export type RateLimitKey = string | number | AnyRequest
+
+/** What `peek` gives. */
+export interface RateLimitUsage extends RateLimitInfo {
+  /** Present when the store failed, so that the figures come from `onStoreError`. */
+  readonly unavailable?: true
+}
+
+/** What `consume` gives. */
+export interface ConsumeResult extends RateLimitUsage {
+  /** Whether the whole cost fitted. Always `true` in a dry run. */
+  readonly allowed: boolean
+  /** Present when only a dry run allowed it. */
+  readonly wouldRefuse?: true
+}
+
+/** Options of `consume`. */
+export interface ConsumeOptions {
+  /** Takes what is left when the cost does not fit, for work that is already done. It starts no block. */
+  force?: boolean
+}
+
+/** A step for a chain, and a hook for a route. */
+export type RateLimiter = Guard & {
+  /** Reads a key's budget. Nothing is spent, and no key is created. */
+  peek(key: RateLimitKey): Promise<RateLimitUsage>
+  /** Charges a key by hand, at once or not at all. The default cost is 1. */
+  consume(key: RateLimitKey, cost?: number, options?: ConsumeOptions): Promise<ConsumeResult>
+  /** Makes a key's budget whole, and lifts its block. */
+  reset(key: RateLimitKey): Promise<void>
+}
+
+export const COMMON_OPTIONS = [
   'key',
   'trustedUserHeader',
   'ipv6Prefix',
   'skip',
   'cost',
-  'refund',
-  'store',
   'name',
-  'onStoreError',
   'onLimited',
   'onAllowed',
   'headers',
   'retryAfter',
+  'dryRun',
   'clock',
+] as const satisfies (keyof CommonLimiterOptions)[]
+
+export const LIMITER_OPTIONS = [
+  ...COMMON_OPTIONS,
+  'refund',
+  'block',
+  'store',
+  'storeTimeout',
+  'onStoreError',
 ] as const satisfies (keyof LimiterOptions)[]
 
 /** The largest burst or limit: the most that an integer in an IETF header may be. */

@@ -1,16 +1,15 @@
-import { randomUUID } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 import type { Clock } from '../../lib/common/clock.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import type { OptionReader } from '../../lib/common/options.js'
-import { checkCondition, type Condition } from '../../lib/contract/index.js'
-import { createMemoryRateLimitStore, type MemoryRateLimitStore } from '../../lib/rate-limit/memory-store.js'
-import type { RateLimitStore } from '../../lib/rate-limit/store.js'
-import { headerWriters, type HeaderWriter } from './headers.js'
+import { warn } from '../../lib/common/warn.js'
+import { checkCondition, type Condition, type StepSecurity, type Trait } from '../../lib/contract/index.js'
+import type { RateLimitFeature } from '../../lib/rate-limit/store.js'
+import { Decider } from '../../lib/request/index.js'
 import { readKeys, type Keys } from './key.js'
-import { invalidResult, type LimiterOptions, type RateLimitCallback } from './options.js'
+import { invalidResult, type CommonLimiterOptions, type RateLimitCallback } from './options.js'
 
-/** What tells the four limiters apart, in messages, stores and headers. */
+/** What tells the limiters apart, in messages, stores and headers. */
 export interface LimiterKind {
   readonly factory: string
   /** Starts the scope in a store. */
@@ -18,79 +17,82 @@ export interface LimiterKind {
   /** The IETF policy's name, for a limiter without one. */
   readonly policy: string
   readonly headerSuffix: string
+  readonly needs?: RateLimitFeature
 }
 
-/** `LimiterOptions`, checked and with their defaults. */
+/** `CommonLimiterOptions`, checked and with their defaults. A dry run has no headers and no callbacks. */
 export interface Settings {
-  readonly scope: string
+  readonly name: string | undefined
+  readonly dryRun: boolean
+  readonly decider: Decider
+  readonly traits: readonly Trait[]
+  readonly security: StepSecurity
   readonly keys: Keys
   readonly skip: Condition | undefined
-  readonly refund: Condition | undefined
   readonly costOf: (request: FastifyRequest) => MaybePromise<number>
-  readonly store: RateLimitStore
-  /** Counts while `store` fails. */
-  readonly localStore: RateLimitStore | undefined
-  /** Whichever of the two the limiter made itself. */
-  readonly ownStore: MemoryRateLimitStore | undefined
-  readonly onStoreError: NonNullable<LimiterOptions['onStoreError']>
   readonly onLimited: RateLimitCallback | undefined
   readonly onAllowed: RateLimitCallback | undefined
-  readonly headerWriters: readonly HeaderWriter[]
+  readonly headers: NonNullable<CommonLimiterOptions['headers']>
   readonly retryAfter: boolean
   readonly clock: Clock
+  /** Told how many requests wait. None really does in a dry run. */
+  readonly onQueueSize: ((size: number) => void) | undefined
 }
 
-export function readSettings(kind: LimiterKind, read: OptionReader<LimiterOptions>): Settings {
-  const givenStore = read.service('store', ['take', 'refund', 'reset'])
+export function readSettings(owner: string, read: OptionReader<CommonLimiterOptions>, hasHeaders = true): Settings {
   const name = read.string('name')
-  if (name === undefined && givenStore?.shared) {
-    throw read.missing('name', 'it is how every process finds the same budgets in a shared store')
-  }
   if (name !== undefined && !/^[\x20-\x7e]{1,100}$/.test(name)) {
     throw read.invalid('name', 'must be at most 100 printable ASCII characters')
   }
-
-  const onStoreError = read.oneOf('onStoreError', ['deny', 'allow', 'local'], 'deny')
-  const ownStore = givenStore === undefined || onStoreError === 'local' ? createMemoryRateLimitStore() : undefined
-  const style = read.oneOf('headers', [true, false, 'ietf', 'both'], true)
-  const condition = (option: 'skip' | 'refund'): Condition | undefined => {
-    const value = read.callback(option)
-    return value && checkCondition(`${kind.factory}: "${option}"`, value)
-  }
+  const dryRun = read.boolean('dryRun', false)
+  const enforced = <T>(value: T): T | undefined => (dryRun ? undefined : value)
+  const decider = new Decider(owner, { name, dryRun })
+  const keys = readKeys(owner, read)
 
   return {
-    scope: `${kind.id}:${name ?? randomUUID()}`,
-    keys: readKeys(kind.factory, read),
-    skip: condition('skip'),
-    refund: condition('refund'),
-    costOf: readCost(kind.factory, read),
-    store: givenStore ?? ownStore!,
-    localStore: givenStore && ownStore,
-    ownStore,
-    onStoreError,
-    onLimited: read.callback('onLimited'),
-    onAllowed: read.callback('onAllowed'),
-    headerWriters: headerWriters(style, kind.headerSuffix, name ?? kind.policy),
+    name,
+    dryRun,
+    decider,
+    traits: [...(keys.needsUser ? ['needsUser' as const] : []), ...(dryRun ? ['dryRun' as const] : [])],
+    security: dryRun ? {} : { refusals: [429] },
+    keys,
+    skip: readCondition(owner, 'skip', read.callback('skip')),
+    costOf: readCost(owner, read),
+    onLimited: enforced(read.callback('onLimited')),
+    onAllowed: enforced(read.callback('onAllowed')),
+    headers: enforced(read.oneOf('headers', [true, false, 'ietf', 'both'], hasHeaders)) ?? false,
     retryAfter: read.boolean('retryAfter', true),
     clock: read.clock(),
+    onQueueSize: enforced((size: number) => decider.queued(size)),
   }
 }
 
-function readCost(owner: string, read: OptionReader<LimiterOptions>): Settings['costOf'] {
+export function readCondition(owner: string, option: string, value: Condition | undefined): Condition | undefined {
+  return value && checkCondition(`${owner}: "${option}"`, value)
+}
+
+export function isCost(value: number): boolean {
+  return Number.isFinite(value) && value >= 0
+}
+
+function readCost(owner: string, read: OptionReader<CommonLimiterOptions>): Settings['costOf'] {
   const { cost } = read.values
   if (typeof cost !== 'function') {
     const fixed = read.number('cost', 1, { min: 0 })
+    // Zero is also what an empty environment variable becomes.
+    if (fixed === 0)
+      warn('GINX_UNLIMITED', `${owner}: "cost" is 0, so no request counts; if you mean that, use () => 0`)
     return () => fixed
   }
   function check(value: number): number {
-    if (!Number.isFinite(value) || value < 0) throw invalidResult(owner, 'cost', 'a number from 0 up', value)
+    if (!isCost(value)) throw invalidResult(owner, 'cost', 'a number from 0 up', value)
     return value
   }
   return (request) => andThen(cost(request), check)
 }
 
 /** Refuses a fixed cost that no request could ever pay. */
-export function checkAffordable<T extends LimiterOptions>(
+export function checkAffordable<T extends CommonLimiterOptions>(
   read: OptionReader<T>,
   name: keyof T & string,
   quota: number,

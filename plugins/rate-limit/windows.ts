@@ -1,71 +1,111 @@
 import type { FastifyRequest } from 'fastify'
+import type { Duration } from '../../lib/common/duration.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader, show } from '../../lib/common/options.js'
+import { markFactories } from '../../lib/contract/index.js'
 import { DAY, evenCalendar, zonedCalendar, type Calendar } from '../../lib/rate-limit/calendar.js'
+import { MAX_LIFETIME } from '../../lib/rate-limit/meter.js'
 import type { WindowRule } from '../../lib/rate-limit/store.js'
+import type { RuleSource } from './budgets.js'
 import { visibleKey } from './key.js'
-import { createLimiter, type RuleSource } from './limiter.js'
+import { createLimiter } from './limiter.js'
 import { invalidResult, LIMITER_OPTIONS, MAX_QUOTA, type LimiterOptions, type RateLimiter } from './options.js'
-import { checkAffordable } from './settings.js'
+import { checkAffordable, type LimiterKind } from './settings.js'
 
 /** Options of `rateLimitPerMinute` and `rateLimitPerHour`. */
 export interface WindowLimitOptions extends LimiterOptions {
-  /** How many requests a key may make in one window. 0 refuses all; `Infinity` is unlimited. */
+  /**
+   * How many requests a key may make in one window. 0 refuses all; `Infinity` is unlimited. A key given by hand comes
+   * with no request.
+   */
   limit: number | ((key: string, request: FastifyRequest) => MaybePromise<number>)
 }
 
 /** Options of `rateLimitPerDay`. */
 export interface DayLimitOptions extends WindowLimitOptions {
-  /** The IANA time zone whose midnight starts a day. Default `'UTC'`. */
+  /** The IANA time zone whose midnight starts a day or month. Default `'UTC'`. */
   timeZone?: string
 }
 
-const LENGTHS = { Minute: 60_000, Hour: 3_600_000, Day: DAY }
+/** Options of `rateLimitPerMonth`. */
+export type MonthLimitOptions = DayLimitOptions
+
+/** Options of `rateLimitPerWindow`. */
+export interface AnyWindowLimitOptions extends WindowLimitOptions {
+  /** The window's length. It starts at a key's first request. */
+  window: Duration
+  /** Holds the limit in every span of that length, so that none can be spent twice at a boundary. Default `false`. */
+  sliding?: boolean
+}
+
 const OPTIONS = ['limit', ...LIMITER_OPTIONS] as const
 const VALID_LIMIT = `a whole number from 0 to ${MAX_QUOTA}, or Infinity`
 
 /** Limits each key's requests in every minute of the clock. */
 export function rateLimitPerMinute(options: WindowLimitOptions): RateLimiter {
-  return windowLimiter('Minute', options)
+  const kind = kindOf('Minute')
+  return windowLimiter(kind, new OptionReader(kind.factory, options, OPTIONS), evenCalendar(60_000))
 }
 
 /** Limits each key's requests in every hour of the clock. */
 export function rateLimitPerHour(options: WindowLimitOptions): RateLimiter {
-  return windowLimiter('Hour', options)
+  const kind = kindOf('Hour')
+  return windowLimiter(kind, new OptionReader(kind.factory, options, OPTIONS), evenCalendar(3_600_000))
 }
 
 /** Limits each key's requests in every calendar day. */
 export function rateLimitPerDay(options: DayLimitOptions): RateLimiter {
-  return windowLimiter('Day', options)
+  const kind = kindOf('Day')
+  const read = new OptionReader(kind.factory, options, ['timeZone', ...OPTIONS])
+  return windowLimiter(kind, read, readCalendar(read, 'day'))
 }
 
-markFactories(rateLimitPerMinute, rateLimitPerHour, rateLimitPerDay)
+/** Limits each key's requests in every calendar month. */
+export function rateLimitPerMonth(options: MonthLimitOptions): RateLimiter {
+  const kind = kindOf('Month')
+  const read = new OptionReader(kind.factory, options, ['timeZone', ...OPTIONS])
+  return windowLimiter(kind, read, readCalendar(read, 'month'))
+}
 
-function windowLimiter(unit: keyof typeof LENGTHS, options: DayLimitOptions): RateLimiter {
+/** Limits each key's requests in a window of any length. */
+export function rateLimitPerWindow(options: AnyWindowLimitOptions): RateLimiter {
+  const kind = kindOf('Window')
+  const read = new OptionReader(kind.factory, options, ['window', 'sliding', ...OPTIONS])
+  const window = read.duration('window', undefined, { min: 1, max: MAX_LIFETIME })
+  if (window === undefined) throw read.missing('window', `give its length, such as window: '15m'`)
+  const length = Math.ceil(window)
+  const mode = read.boolean('sliding', false) ? 'sliding' : 'anchored'
+  // As with a minute and an hour, two lengths under one name are two budgets.
+  const id = `${mode === 'sliding' ? mode : 'window'}-${length}`
+  return windowLimiter({ ...kind, id, headerSuffix: '', needs: mode }, read, evenCalendar(length, mode))
+}
+
+markFactories(rateLimitPerMinute, rateLimitPerHour, rateLimitPerDay, rateLimitPerMonth, rateLimitPerWindow)
+
+function kindOf(unit: string): LimiterKind {
   const id = unit.toLowerCase()
-  const kind = { factory: `rateLimitPer${unit}`, id, policy: id, headerSuffix: `-${unit}` }
-  const read = new OptionReader(kind.factory, options, unit === 'Day' ? ['timeZone', ...OPTIONS] : OPTIONS)
-  const calendar = readCalendar(read)
+  return { factory: `rateLimitPer${unit}`, id, policy: id, headerSuffix: `-${unit}` }
+}
+
+function windowLimiter(kind: LimiterKind, read: OptionReader<WindowLimitOptions>, calendar: Calendar): RateLimiter {
   const clock = read.clock()
-  const length = LENGTHS[unit]
   const { limit } = read.values
-  if (limit === undefined) throw read.missing('limit', `give the requests per ${id}, such as limit: 100`)
+  if (limit === undefined) throw read.missing('limit', `give the requests per ${kind.policy}, such as limit: 100`)
   if (typeof limit !== 'function') {
     if (!isLimit(limit)) throw read.invalid('limit', `must be ${VALID_LIMIT}, or a function, not ${show(limit)}`)
     checkAffordable(read, 'limit', limit)
   }
 
-  return createLimiter(kind, read, (scope): RuleSource => {
+  return createLimiter(kind, read, (scope, block): RuleSource => {
+    let last: WindowRule | undefined
     function toRule(limit: number): WindowRule | undefined {
+      const { length, boundaries, mode } = calendar(clock)
+      if (last !== undefined && last.limit === limit && last.boundaries === boundaries) return last
       if (!isLimit(limit)) throw invalidResult(kind.factory, 'limit', VALID_LIMIT, limit)
-      return limit === Infinity
-        ? undefined
-        : { kind: 'window', scope, limit, length, boundaries: calendar(clock.now()).boundaries }
+      return limit === Infinity ? undefined : (last = { kind: 'window', scope, block, limit, length, boundaries, mode })
     }
-    if (typeof limit === 'function') return (key, request) => andThen(limit(visibleKey(key), request), toRule)
-    if (true as boolean) return () => toRule(limit)
-    const fixed = toRule(limit)
-    return () => fixed
+    if (typeof limit !== 'function') return () => toRule(limit)
+    return (key, request) => andThen(limit(visibleKey(key), request), toRule)
   })
 }
 
@@ -73,10 +113,10 @@ function isLimit(value: number): boolean {
   return value === Infinity || (Number.isInteger(value) && value >= 0 && value <= MAX_QUOTA)
 }
 
-function readCalendar(read: OptionReader<DayLimitOptions>): Calendar {
+function readCalendar(read: OptionReader<DayLimitOptions>, unit: 'day' | 'month'): Calendar {
   const timeZone = read.string('timeZone', 'UTC')
   try {
-    return timeZone === 'UTC' ? evenCalendar(DAY) : zonedCalendar('day', timeZone)
+    return unit === 'day' && timeZone === 'UTC' ? evenCalendar(DAY) : zonedCalendar(unit, timeZone)
   } catch {
     throw read.invalid('timeZone', `must be an IANA time zone such as 'Europe/Paris', not ${show(timeZone)}`)
   }

@@ -337,7 +337,7 @@ t.test('IETF headers have one member for each limiter', async (t) => {
   )
   t.strictSame(limitHeaders(await get()), {
     'ratelimit-policy': '"a \\"b\\" \\\\";q=9;w=5, "minute";q=100;w=60, "minute-2";q=50;w=60, "default";q=3;w=30',
-    ratelimit: '"a \\"b\\" \\\\";r=8;t=1, "minute";r=99;t=17, "minute-2";r=49;t=17, "default";r=1;t=20',
+    ratelimit: '"a \\"b\\" \\\\";r=8;t=1, "minute";r=99;t=17, "minute-2";r=49;t=17, "default";r=1;t=10',
   })
   t.match((await get()).headers, { ratelimit: /"default";r=1;t=10$/, 'retry-after': '10' })
 })
