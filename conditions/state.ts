@@ -1,5 +1,7 @@
+import { invalidArgument, show } from '../lib/common/options.js'
 import { defineCondition, markFactories, type Condition } from '../lib/contract/index.js'
-import { getRequestId, getUserId, isTimeout } from '../lib/request/index.js'
+import { hasAllScopes, readScopes } from '../lib/jwt/scopes.js'
+import { getRequestId, getScopes, getTenant, getUserId, isTimeout } from '../lib/request/index.js'
 
 /** Holds once `requestId` or `setRequestId` has given the request an id. */
 export function hasRequestId(): Condition {
@@ -16,4 +18,22 @@ export function isAuthenticated(): Condition {
   return defineCondition({ description: 'isAuthenticated()' }, (request) => getUserId(request) !== undefined)
 }
 
-markFactories(hasRequestId, onTimeout, isAuthenticated)
+/** Holds when the user's token or key is for one of these tenants. */
+export function tenantIs(...tenants: string[]): Condition {
+  const bad = tenants.findIndex((tenant) => typeof tenant !== 'string' || tenant === '')
+  if (tenants.length === 0 || bad !== -1) {
+    throw invalidArgument('tenantIs', `name one or more tenants, each as non-empty text, not ${show(tenants[bad])}`)
+  }
+  const wanted = new Set<string | undefined>(tenants)
+  const description = `tenantIs(${tenants.map(show).join(', ')})`
+  return defineCondition({ description }, (request) => wanted.has(getTenant(request)))
+}
+
+/** Holds when the user has all of these scopes. */
+export function hasScope(...scopes: string[]): Condition {
+  const needed = readScopes('hasScope', scopes)
+  const description = `hasScope(${needed.map(show).join(', ')})`
+  return defineCondition({ description }, (request) => hasAllScopes(getScopes(request), needed))
+}
+
+markFactories(hasRequestId, onTimeout, isAuthenticated, tenantIs, hasScope)

@@ -1,16 +1,23 @@
 import { isThenable, type MaybePromise } from '../common/maybe-promise.js'
 import { show } from '../common/options.js'
+import { boundStore } from '../common/store-call.js'
 import { jwtError } from './errors.js'
 import { MAX_LIFETIME } from './options.js'
 import type { RevocationStore } from './store.js'
 
-/** Wraps a store so that a failure, or an answer of the wrong type, is `GINX_JWT_UNAVAILABLE` and never a verdict. */
-export function checkStore(store: RevocationStore): RevocationStore {
+/** Wraps a store so that a failure, silence, or an answer of the wrong type is `GINX_JWT_UNAVAILABLE` and never a verdict. */
+export function checkStore(store: RevocationStore, timeout: number): RevocationStore {
+  const bounded = boundStore('revocation', timeout)
+
+  function ask<T>(call: () => unknown, check: (answer: unknown) => T): Promise<T> {
+    return new Promise((resolve) => resolve(bounded(call()))).then(check).catch(fail)
+  }
+
   return {
     isRevoked(tokenId, userId, stamp) {
       // Runs on every request, so it makes no closure.
       try {
-        return settle(store.isRevoked(tokenId, userId, stamp), toBoolean)
+        return settle(bounded(store.isRevoked(tokenId, userId, stamp)), toBoolean)
       } catch (cause) {
         return fail(cause)
       }
@@ -20,10 +27,6 @@ export function checkStore(store: RevocationStore): RevocationStore {
     revokeUser: (userId, ttl) => ask(() => store.revokeUser(userId, toTtl(ttl)), ignore),
     stamp: (userId) => ask(() => store.stamp(userId), toStamp),
   }
-}
-
-function ask<T>(call: () => unknown, check: (answer: unknown) => T): Promise<T> {
-  return new Promise((resolve) => resolve(call())).then(check).catch(fail)
 }
 
 function settle<T>(answer: unknown, check: (answer: unknown) => T): MaybePromise<T> {

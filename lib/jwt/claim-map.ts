@@ -15,6 +15,10 @@ export interface ClaimMap {
   userId?: ClaimSource
   /** A list, one role as a string, or nothing. Default: `roles`. */
   roles?: ClaimSource
+  /** The tenant to which the user is confined: text or a whole number. No default. */
+  tenant?: ClaimSource
+  /** Text that is split at spaces, or a list. Default: `scope`, else `scp`. */
+  scopes?: ClaimSource
   /** Default: `jti`, else `token_id`. A token with no id is known by a hash of its signed content. */
   tokenId?: ClaimSource
   /** Default: `aud`. */
@@ -24,18 +28,20 @@ export interface ClaimMap {
 type ClaimReader = (claims: JwtClaims) => unknown
 export type ClaimReaders = Readonly<Record<keyof ClaimMap, ClaimReader>>
 
-/** The claim in which this package's own tokens keep their format version, their stamp and their series' start. */
+/** The claim in which this package's own tokens keep their format version and what revoking and refreshing them needs. */
 export const OWN_CLAIM = 'ginx'
 
 const STANDARD: ClaimReaders = {
   userId: (claims) => claims.sub ?? claims.user_id,
   roles: (claims) => claims.roles,
+  tenant: () => undefined,
+  scopes: (claims) => claims.scope ?? claims.scp,
   tokenId: (claims) => claims.jti ?? claims.token_id,
   audience: (claims) => claims.aud,
 }
 
 export function compileClaimMap(map: ClaimMap | undefined): ClaimReaders {
-  const read = new OptionReader('createJwt: claims', map, ['userId', 'roles', 'tokenId', 'audience'])
+  const read = new OptionReader('createJwt: claims', map, Object.keys(STANDARD) as (keyof ClaimMap)[])
 
   function compile(name: keyof ClaimMap): ClaimReader {
     const source = read.values[name]
@@ -43,6 +49,8 @@ export function compileClaimMap(map: ClaimMap | undefined): ClaimReaders {
     if (source === undefined) return standard
     const mapped = typeof source === 'function' ? source : pathReader(source)
     if (mapped === undefined) throw read.invalid(name, 'must be a claim name, a list of names or a function')
+    // The app writes these itself, among the extra claims.
+    if (name === 'tenant' || name === 'scopes') return mapped
     return (claims) => {
       if (claims[OWN_CLAIM] === undefined) return mapped(claims)
       // This package's own tokens use the standard names. A refresh copies every other claim, so none can be their id.
@@ -53,6 +61,8 @@ export function compileClaimMap(map: ClaimMap | undefined): ClaimReaders {
   return {
     userId: compile('userId'),
     roles: compile('roles'),
+    tenant: compile('tenant'),
+    scopes: compile('scopes'),
     tokenId: compile('tokenId'),
     audience: compile('audience'),
   }

@@ -1,5 +1,6 @@
 export type { JwtAlgorithm } from './algorithms.js'
 export type { ClaimMap, ClaimSource, JwtClaims } from './claim-map.js'
+export { combineIssuers, type CombinedIssuers, type CombineIssuersOptions } from './combine.js'
 export type { JwksOptions } from './jwks-fetch.js'
 export type { JwtKeyMaterial, JwtSecret } from './key-material.js'
 export type { PublicJwk } from './key-source.js'

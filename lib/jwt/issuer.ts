@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto'
 import { CompactSign } from 'jose'
-import { toMilliseconds } from '../common/duration.js'
+import { createDurationReader } from '../common/duration.js'
 import { show } from '../common/options.js'
+import { TENANT_RULE, toTenant } from './caller.js'
 import { isRecord, OWN_CLAIM, toRoles, type JwtClaims } from './claim-map.js'
 import { jwtError } from './errors.js'
 import type { Signer } from './key-source.js'
 import type { JwtSettings } from './options.js'
-import { FORMAT_VERSION, type TokenFacts } from './payload.js'
-import { MAX_TOKEN_LENGTH } from './verifier.js'
+import { FORMAT_VERSION, type Verified } from './payload.js'
 
 /** A token to be signed. Times are Unix milliseconds. */
 export interface Draft {
@@ -17,11 +17,13 @@ export interface Draft {
   readonly expiresAt: number
   readonly seriesStart: number
   readonly stamp: number
+  readonly root?: string | undefined
 }
 
 /** Drafts and signs tokens. It knows nothing of revocation. */
 export class Issuer {
   readonly #settings: JwtSettings
+  readonly #readDuration = createDurationReader()
 
   constructor(settings: JwtSettings) {
     this.#settings = settings
@@ -35,7 +37,7 @@ export class Issuer {
 
   /** A lifetime that a caller asked for, rounded up to whole seconds. */
   readLifetime(duration: unknown): number {
-    const lifetime = toMilliseconds(duration)
+    const lifetime = this.#readDuration(duration, "createJwt: a token's lifetime")
     const longest = this.#settings.maxTokenLifetime
     if (lifetime === undefined || lifetime <= 0) {
       throw jwtError('CREATION', `a token's lifetime must be a positive duration such as '15m', not ${show(duration)}`)
@@ -47,7 +49,7 @@ export class Issuer {
   }
 
   /** The lifetime that a refresh of this token keeps. */
-  lifetimeOf({ issuedAt, expiresAt }: TokenFacts): number {
+  lifetimeOf({ issuedAt, expiresAt }: Verified): number {
     const lifetime = expiresAt - (issuedAt ?? this.#now())
     return wholeSeconds(Math.min(Math.max(lifetime, 1000), this.#settings.maxTokenLifetime))
   }
@@ -57,13 +59,15 @@ export class Issuer {
     const { issuers, audiences } = this.#settings
     const list = toRoles(roles)
     if (list === undefined) throw jwtError('CREATION', 'roles must be a list of strings')
-    return {
+    const claims = {
       ...toPlainClaims(extraClaims ?? {}),
       sub: userId,
       roles: list,
       ...(issuers.length > 0 && { iss: issuers[0] }),
       ...(audiences.length > 0 && { aud: audiences.length === 1 ? audiences[0] : audiences }),
     }
+    this.#checkTenant(claims)
+    return claims
   }
 
   draftFirst(claims: JwtClaims, lifetime: number, stamp: number): Draft {
@@ -72,7 +76,7 @@ export class Issuer {
   }
 
   /** The next token of a series, cut short by `maxRefreshLifetime`; past that, it is expired from the start. */
-  draftNext(old: TokenFacts, lifetime: number, tokenId: string = randomUUID()): Draft {
+  draftNext(old: Verified, lifetime: number, tokenId: string = randomUUID()): Draft {
     const issuedAt = this.#now()
     const seriesStart = old.seriesStart ?? issuedAt
     return {
@@ -88,19 +92,32 @@ export class Issuer {
 
   async sign(draft: Draft): Promise<string> {
     const { alg, kid, key } = this.requireSigner()
+    const { types, maxIssuedLength } = this.#settings
     const payload = JSON.stringify({
       ...draft.claims,
       jti: draft.tokenId,
       iat: draft.issuedAt / 1000,
       nbf: draft.issuedAt / 1000,
       exp: draft.expiresAt / 1000,
-      [OWN_CLAIM]: { v: FORMAT_VERSION, stamp: draft.stamp, since: draft.seriesStart / 1000 },
+      [OWN_CLAIM]: { v: FORMAT_VERSION, stamp: draft.stamp, since: draft.seriesStart / 1000, root: draft.root },
     })
     const token = await new CompactSign(Buffer.from(payload))
-      .setProtectedHeader({ alg, typ: 'JWT', kid })
+      .setProtectedHeader({ alg, typ: types.issued, kid })
       .sign(await key())
-    if (token.length <= MAX_TOKEN_LENGTH) return token
-    throw jwtError('CREATION', `the token would be ${token.length} bytes, and the limit is ${MAX_TOKEN_LENGTH}`)
+    if (token.length <= maxIssuedLength) return token
+    throw jwtError('CREATION', `the token would be ${token.length} bytes, and "maxTokenLength" is ${maxIssuedLength}`)
+  }
+
+  /** Says at once what would otherwise be a 401 for every request. */
+  #checkTenant(claims: JwtClaims): void {
+    let tenant: unknown
+    try {
+      tenant = this.#settings.readers.tenant(claims)
+    } catch (cause) {
+      throw jwtError('CREATION', '"claims.tenant" cannot read the token', cause)
+    }
+    if (tenant === undefined || tenant === null || toTenant(tenant) !== undefined) return
+    throw jwtError('CREATION', `a tenant must be ${TENANT_RULE}, not ${show(tenant)}`)
   }
 
   #now(): number {

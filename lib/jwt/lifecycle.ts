@@ -1,5 +1,5 @@
 import type { Duration } from '../common/duration.js'
-import type { MaybePromise } from '../common/maybe-promise.js'
+import { andThen, type MaybePromise } from '../common/maybe-promise.js'
 import { invalidArgument, show } from '../common/options.js'
 import { checkStore } from './checked-store.js'
 import { toId } from './claim-map.js'
@@ -7,10 +7,10 @@ import { jwtError } from './errors.js'
 import { Issuer } from './issuer.js'
 import { createMemoryRevocationStore, type MemoryRevocationStore } from './memory-store.js'
 import type { JwtSettings } from './options.js'
-import { digest } from './payload.js'
+import { digest, type Verified } from './payload.js'
 import type { RevocationStore } from './store.js'
-import type { ParsedToken } from './token.js'
-import { Verifier, type Verified } from './verifier.js'
+import { wrongType } from './token-type.js'
+import { Verifier } from './verifier.js'
 
 /** The rules of a token's life, from issue to revocation. `createJwt` is its public face. */
 export class TokenLifecycle {
@@ -25,31 +25,32 @@ export class TokenLifecycle {
   #isClosed = false
 
   constructor(settings: JwtSettings) {
-    const { keys, store, cacheSize, cleanupInterval, clock } = settings
+    const { keys, store, storeTimeout, cleanupInterval, clock } = settings
     this.canSign = keys.signer !== undefined
     this.settings = settings
-    this.#verifier = new Verifier(keys, settings, cacheSize)
+    this.#verifier = new Verifier(settings)
     this.#issuer = new Issuer(settings)
-    this.#store = checkStore(store ?? (this.#ownStore = createMemoryRevocationStore({ cleanupInterval, clock })))
+    this.#ownStore = store === undefined ? createMemoryRevocationStore({ cleanupInterval, clock }) : undefined
+    this.#store = checkStore(store ?? this.#ownStore!, storeTimeout)
   }
 
-  /** Answers or throws at once when the token is cached and the store is synchronous. */
-  validate(raw: string): MaybePromise<ParsedToken> {
+  /** Answers or throws at once, unless the token needs jose or the store gives a promise. */
+  validate(raw: string): MaybePromise<Verified> {
     this.#checkOpen()
     const now = this.settings.clock.now()
-    const verified = this.#verifier.cached(raw, now)
-    if (verified !== undefined) return this.#admit(verified, now)
-    return this.verify(raw).then((fresh) => this.#admit(fresh, this.settings.clock.now()))
+    const verified = this.#verifier.verify(raw, now)
+    if (!(verified instanceof Promise)) return this.#admit(verified, now)
+    return this.#whileOpen(verified).then((fresh) => this.#admit(fresh, this.settings.clock.now()))
+  }
+
+  /** As `validate`, for a token that is to let a request in. */
+  authenticate(raw: string): MaybePromise<Verified> {
+    return andThen(this.validate(raw), requireAccessToken)
   }
 
   async verify(raw: string): Promise<Verified> {
     this.#checkOpen()
-    try {
-      return this.#verifier.cached(raw, this.settings.clock.now()) ?? (await this.#verifier.verify(raw))
-    } finally {
-      // Closing drops a fetch of keys, which must not make a good token look bad.
-      this.#checkOpen()
-    }
+    return this.#whileOpen(this.#verifier.verify(raw, this.settings.clock.now()))
   }
 
   async generate(userId: unknown, roles: unknown, expiresIn: unknown, extraClaims: unknown): Promise<string> {
@@ -64,7 +65,7 @@ export class TokenLifecycle {
   async refresh(raw: string, extension?: { duration: Duration }): Promise<string> {
     this.#checkCanSign()
     const lifetime = extension && this.#issuer.readLifetime(extension.duration)
-    const old = await this.#verifyLive(raw)
+    const old = await this.validate(raw)
     const draft = this.#issuer.draftNext(old, lifetime ?? this.#issuer.lifetimeOf(old))
     if (draft.expiresAt <= draft.issuedAt) throw jwtError('EXPIRED', 'the token can no longer be refreshed')
 
@@ -79,22 +80,30 @@ export class TokenLifecycle {
   async renew(raw: string): Promise<string | undefined> {
     this.#checkCanSign()
     this.renews = true
-    const old = await this.#verifyLive(raw)
+    const old = await this.verify(raw)
     const draft = this.#issuer.draftNext(old, this.#issuer.lifetimeOf(old), renewalId(old))
-    if (draft.expiresAt <= Math.max(old.expiresAt, draft.issuedAt)) return undefined
+    // A replacement that was signed out or refreshed is not handed out again.
     if (await this.#store.isTokenRevoked(draft.tokenId)) return undefined
-    return (old.renewal ??= this.#issuer.sign(draft))
+    await this.#admit(old, this.settings.clock.now())
+    if (draft.expiresAt <= Math.max(old.expiresAt, draft.issuedAt)) return undefined
+    return (old.renewal ??= this.#issuer.sign({ ...draft, root: old.root ?? old.token.tokenId }))
   }
 
+  /** Ends a token, with those that it renews and those that renew it. */
   async revoke(raw: string): Promise<void> {
     const verified = await this.verify(raw)
+    const { root, token } = verified
     const timeLeft = this.#timeLeft(verified)
+    const ttls = new Map([[token.tokenId, timeLeft]])
+    // A renewal outlives its root, so its own time is enough.
+    if (root !== undefined) ttls.set(root, timeLeft)
     // A renewal may be signed until the token's last moment, and then lives a whole lifetime.
-    const renewalTimeLeft = this.renews ? timeLeft + this.#issuer.lifetimeOf(verified) + this.settings.leeway : 0
-    await Promise.all([
-      timeLeft > 0 && this.#store.revokeToken(verified.token.tokenId, timeLeft),
-      renewalTimeLeft > 0 && this.#store.revokeToken(renewalId(verified), renewalTimeLeft),
-    ])
+    const renewalLife = this.#issuer.lifetimeOf(verified) + this.settings.leeway
+    if ((this.renews || root !== undefined) && timeLeft + renewalLife > 0) {
+      ttls.set(renewalId(verified), timeLeft + renewalLife)
+      ttls.set(familyId(root ?? token.tokenId), Math.max(timeLeft, this.settings.leeway) + renewalLife)
+    }
+    await Promise.all([...ttls].map(([id, ttl]) => ttl > 0 && this.#store.revokeToken(id, ttl)))
   }
 
   async isRevoked(tokenId: unknown): Promise<boolean> {
@@ -115,26 +124,37 @@ export class TokenLifecycle {
     this.settings.keys.close()
   }
 
-  async #verifyLive(raw: string): Promise<Verified> {
-    const verified = await this.verify(raw)
-    await this.#admit(verified, this.settings.clock.now())
-    return verified
+  async #whileOpen(verifying: MaybePromise<Verified>): Promise<Verified> {
+    try {
+      return await verifying
+    } finally {
+      // Closing drops a fetch of keys, which must not make a good token look bad.
+      this.#checkOpen()
+    }
   }
 
-  #admit(verified: Verified, now: number): MaybePromise<ParsedToken> {
+  #admit(verified: Verified, now: number): MaybePromise<Verified> {
     this.#checkTime(verified, now)
-    const { token } = verified
-    const isRevoked = this.#store.isRevoked(token.tokenId, token.userId, verified.stamp)
-    if (isRevoked === false) return token
+    const isRevoked = this.#isRevoked(verified)
+    if (isRevoked === false) return verified
     if (isRevoked === true) throw revoked()
     return this.#admitLater(verified, isRevoked)
   }
 
-  async #admitLater(verified: Verified, isRevoked: PromiseLike<boolean>): Promise<ParsedToken> {
+  #isRevoked({ id, token, stamp, root }: Verified): MaybePromise<boolean> {
+    const isRevoked = this.#store.isRevoked(token.tokenId, id, stamp)
+    if (root === undefined || isRevoked === true) return isRevoked
+    const askFamily = (): MaybePromise<boolean> => this.#store.isRevoked(familyId(root), id, stamp)
+    if (isRevoked === false) return askFamily()
+    // Side by side, so that a renewal waits for one round trip too.
+    return Promise.all([isRevoked, Promise.resolve().then(askFamily)]).then((answers) => answers.includes(true))
+  }
+
+  async #admitLater(verified: Verified, isRevoked: PromiseLike<boolean>): Promise<Verified> {
     if (await isRevoked) throw revoked()
     // A revocation ends with its token, perhaps while the store was being asked.
     this.#checkTime(verified, this.settings.clock.now())
-    return verified.token
+    return verified
   }
 
   #checkTime({ startsAt, expiresAt }: Verified, now: number): void {
@@ -163,7 +183,17 @@ function renewalId({ token }: Verified): string {
   return digest(`renewal:${token.tokenId}`)
 }
 
-function readUserId(userId: unknown): string {
+/** The id under which all the renewals that go back to one token are revoked, however many generations there are. */
+function familyId(root: string): string {
+  return `ginx-renewals:${root}`
+}
+
+function requireAccessToken(verified: Verified): Verified {
+  if (verified.isForOtherUse) throw wrongType()
+  return verified
+}
+
+export function readUserId(userId: unknown): string {
   const id = toId(userId)
   if (id === undefined) throw jwtError('EMPTY_USER_ID', `a user id must be a non-empty string, not ${show(userId)}`)
   return id

@@ -1,7 +1,10 @@
+import { maxHeaderSize } from 'node:http'
 import type { Clock } from '../common/clock.js'
 import type { Duration } from '../common/duration.js'
 import { OptionReader } from '../common/options.js'
+import { readStoreTimeout } from '../common/store-call.js'
 import { ALGORITHMS, isHmac, type JwtAlgorithm } from './algorithms.js'
+import { CallerReader } from './caller.js'
 import { compileClaimMap, type ClaimMap } from './claim-map.js'
 import { jwtError } from './errors.js'
 import { readJwksOptions, type JwksOptions } from './jwks-fetch.js'
@@ -11,6 +14,7 @@ import { keysFromList, keysFromSecret, type JwtKey } from './local-keys.js'
 import type { ClaimRules } from './payload.js'
 import { RemoteKeys } from './remote-keys.js'
 import { STORE_METHODS, type RevocationStore } from './store.js'
+import { TypeRules } from './token-type.js'
 
 /** Options of `createJwt`. Give exactly one of `secret`, `keys` and `jwks`. */
 export interface JwtOptions {
@@ -22,10 +26,18 @@ export interface JwtOptions {
   jwks?: string | URL | JwksOptions | undefined
   /** The algorithms to accept. Default: those of the keys. */
   algorithms?: readonly JwtAlgorithm[]
-  /** A token must name this issuer, or one of these. New tokens name the first. */
+  /** A token must name this issuer, or one of these, with any of the keys. New tokens name the first. */
   issuer?: string | readonly string[] | undefined
   /** A token must name this audience, or one of these. New tokens name all. */
   audience?: string | readonly string[] | undefined
+  /** The `typ` that a token's header must have, such as RFC 9068's `'at+jwt'`. New tokens have it. Default: none. */
+  requireType?: string
+  /** Types to accept besides those of access tokens, such as `['ID']`. Default: none. */
+  allowTypes?: readonly string[]
+  /** The longest token, in bytes. Default: Node's limit on headers, 16 KiB, and 8 KiB for a token that it signs. */
+  maxTokenLength?: number
+  /** How far a provider dates `iat` back, which `revokeAllUserTokens` must know: `'5m'` for Entra ID. Default 0. */
+  issuedAtOffset?: Duration
   /** How far clocks may differ: a token is accepted this long before and after its time. Default `'2m'`. */
   leeway?: Duration
   /** The longest lifetime of a new token. Default `'24h'`. */
@@ -36,10 +48,12 @@ export interface JwtOptions {
   maxRefreshLifetime?: Duration
   /** How often the default store frees expired revocations. Default `'1h'`. */
   cleanupInterval?: Duration
-  /** Where an identity provider keeps the user id, roles, token id and audience. */
+  /** Where an identity provider keeps the user id, roles, tenant, scopes, token id and audience. */
   claims?: ClaimMap
   /** Where revocations are kept. Default: this process's memory. */
   store?: RevocationStore | undefined
+  /** How long `store` may take to answer. Default `'5s'`. */
+  storeTimeout?: Duration
   /** How many verified tokens to remember; 0 remembers none. Default 10,000. */
   cacheSize?: number
   /** Default: the system's. */
@@ -49,12 +63,15 @@ export interface JwtOptions {
 /** The checked options, with durations in milliseconds. */
 export interface JwtSettings extends ClaimRules {
   readonly keys: KeySource
+  readonly maxTokenLength: number
+  readonly maxIssuedLength: number
   readonly leeway: number
   readonly maxTokenLifetime: number
   readonly userRevocationTtl: number
   readonly maxRefreshLifetime: number
   readonly cleanupInterval: number
   readonly store: RevocationStore | undefined
+  readonly storeTimeout: number
   readonly cacheSize: number
   readonly clock: Clock
 }
@@ -62,12 +79,19 @@ export interface JwtSettings extends ClaimRules {
 /** A century: the longest lifetime that a store is asked to keep. */
 export const MAX_LIFETIME = 100 * 365.25 * 86_400_000
 
+/** Proxies often refuse a longer header line, and a request needs room for its other headers. */
+const MAX_ISSUED_LENGTH = 8 * 1024
+
 const KEY_OPTIONS = ['secret', 'keys', 'jwks'] as const
 const KNOWN = [
   ...KEY_OPTIONS,
   'algorithms',
   'issuer',
   'audience',
+  'requireType',
+  'allowTypes',
+  'maxTokenLength',
+  'issuedAtOffset',
   'leeway',
   'maxTokenLifetime',
   'userRevocationTtl',
@@ -75,6 +99,7 @@ const KNOWN = [
   'cleanupInterval',
   'claims',
   'store',
+  'storeTimeout',
   'cacheSize',
   'clock',
 ] as const
@@ -89,17 +114,24 @@ export function readJwtOptions(options: JwtOptions): JwtSettings {
   if (userRevocationTtl < maxTokenLifetime) {
     throw read.conflict('userRevocationTtl', 'maxTokenLifetime', 'make it at least as long, or revoked tokens return')
   }
+  const maxTokenLength = read.integer('maxTokenLength', undefined, { min: 256, max: 1024 * 1024 })
   return {
     keys,
     issuers: readNames(read, 'issuer'),
     audiences: readNames(read, 'audience'),
     readers: compileClaimMap(read.values.claims),
+    callers: new CallerReader('createJwt'),
+    types: new TypeRules(read.string('requireType'), read.strings('allowTypes')),
+    maxTokenLength: maxTokenLength ?? Math.max(maxHeaderSize, MAX_ISSUED_LENGTH),
+    maxIssuedLength: maxTokenLength ?? MAX_ISSUED_LENGTH,
+    issuedAtOffset: read.duration('issuedAtOffset', 0, { max: 3_600_000 }),
     leeway: read.duration('leeway', '2m', { max: MAX_LIFETIME }),
     maxTokenLifetime,
     userRevocationTtl,
     maxRefreshLifetime: read.duration('maxRefreshLifetime', Infinity, { min: 1000, max: Infinity }),
     cleanupInterval: read.duration('cleanupInterval', '1h', { min: 1 }),
     store: read.service('store', STORE_METHODS),
+    storeTimeout: readStoreTimeout(read),
     cacheSize: read.integer('cacheSize', 10_000, { min: 0, max: 1_000_000 }),
     clock,
   }

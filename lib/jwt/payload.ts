@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto'
-import { inspect } from 'node:util'
-import { isRecord, isStringList, OWN_CLAIM, toId, toRoles, type ClaimReaders, type JwtClaims } from './claim-map.js'
+import type { Caller, CallerReader } from './caller.js'
+import { isRecord, isStringList, OWN_CLAIM, toId, type ClaimReaders, type JwtClaims } from './claim-map.js'
 import { jwtError } from './errors.js'
-import type { ParsedToken } from './token.js'
+import type { TypeRules } from './token-type.js'
+import { finishToken, type ParsedToken } from './token.js'
 
 export const FORMAT_VERSION = 1
 
@@ -10,12 +11,25 @@ export const FORMAT_VERSION = 1
 export interface ClaimRules {
   readonly issuers: readonly string[]
   readonly audiences: readonly string[]
+  readonly types: TypeRules
   readonly readers: ClaimReaders
+  readonly callers: CallerReader
+  readonly issuedAtOffset: number
 }
 
-/** A token with what the service needs to check it again. Times are Unix milliseconds, without leeway. */
-export interface TokenFacts {
-  readonly token: ParsedToken
+/** A token whose signature is good. */
+export interface Signed {
+  readonly raw: string
+  /** The `typ` in its header. */
+  readonly type: unknown
+  readonly claims: unknown
+  readonly keysVersion: number
+}
+
+/** A good token, with what the service needs to check it again. Times are Unix milliseconds, without leeway. */
+export interface Verified extends Caller {
+  readonly raw: string
+  readonly keysVersion: number
   readonly startsAt: number
   readonly expiresAt: number
   readonly issuedAt: number | undefined
@@ -23,13 +37,19 @@ export interface TokenFacts {
   readonly stamp: number
   /** When the first token of its series of refreshes was issued. */
   readonly seriesStart: number | undefined
+  /** For a renewal, or a renewal's renewal: the id of the token that they began with. */
+  readonly root: string | undefined
+  /** Whether the app labelled it as a refresh token or the like, which authenticates no request. */
+  readonly isForOtherUse: boolean
+  /** Its replacement from `renewToken`, signed once however many requests carry it. */
+  renewal: Promise<string> | undefined
 }
 
 /** The furthest that a `Date` reaches, in seconds. */
 const MAX_SECONDS = 8.64e12
 
-/** Checks everything in a signed payload that does not change with time. Freezes `claims`. */
-export function readPayload(raw: string, claims: unknown, rules: ClaimRules): TokenFacts {
+/** Checks everything in a signed payload that does not change with time. Freezes the claims. */
+export function readPayload({ raw, type, claims, keysVersion }: Signed, rules: ClaimRules): Verified {
   if (!isRecord(claims)) throw jwtError('INVALID', 'the token is malformed')
   deepFreeze(claims)
 
@@ -39,6 +59,7 @@ export function readPayload(raw: string, claims: unknown, rules: ClaimRules): To
   if (!accepts(rules.audiences, audience)) {
     throw jwtError('INVALID_AUDIENCE', "the token's audience is missing or not accepted")
   }
+  rules.types.check(type, claims)
 
   const expiresAt = timeOf(claims, 'exp')
   const issuedAt = timeOf(claims, 'iat')
@@ -46,51 +67,38 @@ export function readPayload(raw: string, claims: unknown, rules: ClaimRules): To
   if (expiresAt === undefined) throw jwtError('INVALID', 'the token has no expiry')
   const userId = toId(mapped(rules, 'userId', claims))
   if (userId === undefined) throw jwtError('INVALID', 'the token names no user')
-  const roles = toRoles(mapped(rules, 'roles', claims))
-  if (roles === undefined) throw jwtError('INVALID', "the token's roles are not strings")
+  const roles = rules.callers.roles(mapped(rules, 'roles', claims))
+  const tenant = rules.callers.tenant(mapped(rules, 'tenant', claims))
+  const scopes = rules.callers.scopes(mapped(rules, 'scopes', claims))
   // The signature stays out of the hash: an ECDSA one has a second valid form, which would escape a revocation.
   const tokenId = toId(mapped(rules, 'tokenId', claims)) ?? digest(raw.slice(0, raw.lastIndexOf('.')))
 
-  // A Date cannot be frozen, so each reader gets its own.
-  const token: ParsedToken = {
-    userId,
-    roles: Object.freeze(roles),
-    tokenId,
-    get expiresAt() {
-      return new Date(expiresAt)
-    },
-    get issuedAt() {
-      return issuedAt === undefined ? undefined : new Date(issuedAt)
-    },
-    get notBefore() {
-      return notBefore === undefined ? undefined : new Date(notBefore)
-    },
-    issuer,
-    audience,
-    claims,
-    raw,
-  }
+  const token = { userId, roles, tokenId, issuer, audience, claims, raw }
+  if (tenant !== undefined) Object.assign(token, { tenant })
+  if (scopes.length > 0) Object.assign(token, { scopes })
   const own = ownClaimOf(claims)
   return {
-    token: Object.freeze(Object.defineProperties(token, PRINTS_WITHOUT_RAW)),
+    id: userId,
+    roles,
+    tenant,
+    scopes,
+    token: finishToken(token),
+    raw,
+    keysVersion,
     startsAt: Math.max(notBefore ?? -Infinity, issuedAt ?? -Infinity),
     expiresAt,
     issuedAt,
-    stamp: own?.stamp ?? Math.max(0, Math.floor(issuedAt ?? 0)),
+    stamp: own?.stamp ?? (issuedAt === undefined ? 0 : Math.max(0, Math.floor(issuedAt + rules.issuedAtOffset))),
     seriesStart: (own && timeOf(own, 'since')) ?? issuedAt,
+    root: toId(own?.root),
+    isForOtherUse: own !== undefined && rules.types.isForOtherUse(claims),
+    renewal: undefined,
   }
 }
 
 export function digest(text: string): string {
   return createHash('sha256').update(text).digest('base64url')
 }
-
-function withoutRaw(this: ParsedToken): object {
-  return Object.fromEntries(Object.entries(this).filter(([name]) => name !== 'raw'))
-}
-
-/** Logging a parsed token, or sending it as JSON, must not give away the credential. */
-const PRINTS_WITHOUT_RAW = { toJSON: { value: withoutRaw }, [inspect.custom]: { value: withoutRaw } }
 
 function mapped({ readers }: ClaimRules, name: keyof ClaimReaders, claims: JwtClaims): unknown {
   try {
@@ -106,7 +114,8 @@ function toAudience(value: unknown): ParsedToken['audience'] {
 }
 
 function accepts(allowed: readonly string[], value: string | readonly string[] | undefined): boolean {
-  return allowed.length === 0 || [value ?? []].flat().some((item) => allowed.includes(item))
+  if (allowed.length === 0) return true
+  return typeof value === 'string' ? allowed.includes(value) : (value?.some((item) => allowed.includes(item)) ?? false)
 }
 
 function timeOf(claims: JwtClaims, name: string): number | undefined {

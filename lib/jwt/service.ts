@@ -4,6 +4,7 @@ import type { PublicJwk } from './key-source.js'
 import { TokenLifecycle } from './lifecycle.js'
 import { readJwtOptions, type JwtOptions } from './options.js'
 import type { ParsedToken } from './token.js'
+import { registerInternals } from './validator.js'
 
 /** Issues, checks and revokes tokens. Its methods need no `this`, and reject with a `GINX_JWT_…` code. */
 export interface JwtService {
@@ -19,7 +20,7 @@ export interface JwtService {
   refreshTokenExtend(token: string | ParsedToken, duration: Duration): Promise<string>
   /** Gives a valid token's replacement and leaves it valid, as `autoRefresh` does; `undefined` if none would last longer. */
   renewToken(token: string | ParsedToken): Promise<string | undefined>
-  /** Signs one token out, and its replacement from `renewToken`. */
+  /** Signs one token out, with every token before and after it that `renewToken` links to it. */
   revokeToken(token: string | ParsedToken): Promise<void>
   /** Whether the token with this id was revoked or refreshed. `revokeAllUserTokens` does not show here. */
   isTokenRevoked(tokenId: string): Promise<boolean>
@@ -31,20 +32,12 @@ export interface JwtService {
   close(): Promise<void>
 }
 
-/** Keyed by method, not by service: a copy that replaces a method then loses the shortcut for that method. */
-const lifecycles = new WeakMap<object, TokenLifecycle>()
-
-/** The lifecycle behind a service's own `validateToken` or `renewToken`, which can answer without a promise. */
-export function lifecycleBehind(method: object): TokenLifecycle | undefined {
-  return lifecycles.get(method)
-}
-
 /** Makes a token service from a secret, a list of keys or an identity provider's key set. */
 export function createJwt(options: JwtOptions): JwtService {
   const lifecycle = new TokenLifecycle(readJwtOptions(options))
   const service: JwtService = {
     generateToken: (userId, roles, expiresIn, extraClaims) => lifecycle.generate(userId, roles, expiresIn, extraClaims),
-    validateToken: async (token) => lifecycle.validate(textOf(token)),
+    validateToken: async (token) => (await lifecycle.validate(textOf(token))).token,
     parseToken: async (token) => (await lifecycle.verify(textOf(token))).token,
     refreshToken: async (token) => lifecycle.refresh(textOf(token)),
     refreshTokenExtend: async (token, duration) => lifecycle.refresh(textOf(token), { duration }),
@@ -55,12 +48,12 @@ export function createJwt(options: JwtOptions): JwtService {
     publicJwks: () => ({ keys: lifecycle.settings.keys.publicKeys() }),
     close: async () => lifecycle.close(),
   }
-  lifecycles.set(service.validateToken, lifecycle).set(service.renewToken, lifecycle)
+  registerInternals(service, { authenticate: (raw) => lifecycle.authenticate(raw), lifecycles: [lifecycle] })
   return service
 }
 
 /** Of a parsed token only the text is used, and checked afresh. */
-function textOf(token: unknown): string {
+export function textOf(token: unknown): string {
   const text: unknown = typeof token === 'string' ? token : (token as Partial<ParsedToken> | null | undefined)?.raw
   if (typeof text !== 'string') throw jwtError('INVALID', 'the token is not a string')
   return text

@@ -1,94 +1,141 @@
-import { compactVerify, decodeProtectedHeader, type CryptoKey } from 'jose'
-import { LRUCache } from 'lru-cache'
+import { compactVerify, decodeProtectedHeader } from 'jose'
 import type { JwtAlgorithm } from './algorithms.js'
 import { jwtError } from './errors.js'
-import type { KeySource } from './key-source.js'
-import { readPayload, type ClaimRules, type TokenFacts } from './payload.js'
+import type { JwtSettings } from './options.js'
+import { readPayload, type Verified } from './payload.js'
+import { createSignatureCheck, type SignatureCheck } from './signature.js'
+import { TokenCache } from './token-cache.js'
 
-export const MAX_TOKEN_LENGTH = 8 * 1024
-/** The most token text that the cache holds, whatever its number of entries. */
-const MAX_CACHED_TEXT = 16 * 1024 * 1024
-const COMPACT_JWS = /^[\w-]+\.[\w-]+\.([\w-]+)$/
+/** An issuer has about one header for each key. Some put a nonce in it, so that none comes twice. */
+const MAX_HEADERS = 64
+const COMPACT_JWS = /^[\w-]+\.[\w-]+\.[\w-]+$/
 const utf8 = new TextDecoder('utf-8', { fatal: true })
 
-/** A token whose signature, issuer and audience are good. */
-export interface Verified extends TokenFacts {
+interface Parts {
+  /** A copy of the token: a slice of a request's header would keep the whole header in memory. */
+  readonly raw: string
+  readonly header: string
+  readonly payload: string
+  readonly signed: Buffer
+  readonly signature: Buffer
+}
+
+/** A header that jose has accepted, and the key that it accepted it with. */
+interface KnownHeader {
+  readonly type: unknown
+  readonly check: SignatureCheck
+  /** Whether no other key fits the header, so that a failed check is final. */
+  readonly isOnlyKey: boolean
   readonly keysVersion: number
-  /** Its replacement from `renewToken`, signed once however many requests carry it. */
-  renewal: Promise<string> | undefined
 }
 
 /** Checks signatures, each once. Time and revocation are the caller's to check, on every use. */
 export class Verifier {
-  readonly #keys: KeySource
-  readonly #rules: ClaimRules
-  readonly #cache: LRUCache<string, Verified> | undefined
+  readonly #settings: JwtSettings
+  readonly #cache: TokenCache<Verified>
+  readonly #headers = new Map<string, KnownHeader>()
   /** At most one entry for each caller that is waiting. */
   readonly #underWay = new Map<string, Promise<Verified>>()
 
-  constructor(keys: KeySource, rules: ClaimRules, cacheSize: number) {
-    this.#keys = keys
-    this.#rules = rules
-    if (cacheSize === 0) return
-    this.#cache = new LRUCache({ max: cacheSize, maxSize: MAX_CACHED_TEXT, sizeCalculation: (_, raw) => raw.length })
+  constructor(settings: JwtSettings) {
+    this.#settings = settings
+    this.#cache = new TokenCache(settings.cacheSize)
   }
 
-  cached(raw: string, now: number): Verified | undefined {
-    const verified = this.#cache?.get(raw)
-    return verified !== undefined && this.#keys.isCurrent(verified.keysVersion, now) ? verified : undefined
-  }
+  /** Answers or throws at once, unless the token needs jose. */
+  verify(raw: string, now: number): Verified | Promise<Verified> {
+    const { keys, maxTokenLength } = this.#settings
+    const cached = this.#cache.get(raw)
+    if (cached !== undefined && keys.isCurrent(cached.keysVersion, now)) return cached
 
-  verify(raw: string): Promise<Verified> {
-    let verifying = this.#underWay.get(raw)
-    if (verifying === undefined) {
-      verifying = this.#verify(raw).finally(() => this.#underWay.delete(raw))
-      this.#underWay.set(raw, verifying)
+    const parts = split(raw, maxTokenLength)
+    const known = this.#headers.get(parts.header)
+    if (known !== undefined && keys.isCurrent(known.keysVersion, now)) {
+      if (known.check(parts.signed, parts.signature)) {
+        return this.#accept(parts.raw, known.type, Buffer.from(parts.payload, 'base64url'), known.keysVersion)
+      }
+      if (known.isOnlyKey) throw wrongSignature()
     }
-    return verifying
+    return this.#underWay.get(raw) ?? this.#start(parts)
   }
 
   clear(): void {
-    this.#cache?.clear()
+    this.#cache.clear()
+    this.#headers.clear()
   }
 
-  async #verify(sent: string): Promise<Verified> {
-    const { alg, kid } = readHeader(sent)
-    if (!this.#keys.algorithms.includes(alg)) throw jwtError('INVALID', "the token's algorithm is not accepted")
-    const { keys, version } = await this.#keys.find(alg, kid)
-    const claims = await openWithAny(sent, keys)
+  #start(parts: Parts): Promise<Verified> {
+    const verifying = this.#verifyWithJose(parts).finally(() => this.#underWay.delete(parts.raw))
+    this.#underWay.set(parts.raw, verifying)
+    return verifying
+  }
 
-    // A slice of a header would keep the whole header in memory.
-    const raw = Buffer.from(sent, 'latin1').toString('latin1')
-    const verified = { keysVersion: version, renewal: undefined, ...readPayload(raw, claims, this.#rules) }
-    this.#cache?.set(raw, verified)
+  async #verifyWithJose({ raw, header }: Parts): Promise<Verified> {
+    const { alg, kid, type } = readHeader(raw)
+    if (!this.#settings.keys.algorithms.includes(alg))
+      throw jwtError('INVALID', "the token's algorithm is not accepted")
+    const { keys, version } = await this.#settings.keys.find(alg, kid)
+    for (const key of keys) {
+      const result = await compactVerify(raw, key).catch(() => undefined)
+      if (result === undefined) continue
+      const verified = this.#accept(raw, type, result.payload, version)
+      const check = createSignatureCheck(alg, key)
+      if (this.#headers.size >= MAX_HEADERS) this.#headers.clear()
+      if (check) this.#headers.set(header, { type, check, isOnlyKey: keys.length === 1, keysVersion: version })
+      return verified
+    }
+    throw keys.length === 0 ? jwtError('INVALID', "the token's key is unknown") : wrongSignature()
+  }
+
+  #accept(raw: string, type: unknown, payload: Uint8Array, keysVersion: number): Verified {
+    const verified = readPayload({ raw, type, claims: parseJson(payload), keysVersion }, this.#settings)
+    this.#cache.add(verified)
     return verified
   }
 }
 
-function readHeader(raw: string): { alg: JwtAlgorithm; kid: string | undefined } {
-  if (raw.length > MAX_TOKEN_LENGTH) throw jwtError('INVALID', `the token is over ${MAX_TOKEN_LENGTH} bytes`)
-  const signature = COMPACT_JWS.exec(raw)?.[1]
-  // Decoders ignore the spare bits of the last character, which would give one token several spellings.
-  if (signature !== undefined && Buffer.from(signature, 'base64url').toString('base64url') === signature) {
-    try {
-      const { alg, kid } = decodeProtectedHeader(raw)
-      if (kid === undefined || typeof kid === 'string') return { alg: alg as JwtAlgorithm, kid }
-    } catch {
-      // Reported below, without a cause that would quote the token.
-    }
-  }
-  throw jwtError('INVALID', 'the token is malformed')
+/** The `iss` of a token that nobody has checked: good for choosing who checks it, and for nothing else. */
+export function claimedIssuer(raw: string, maxLength: number): unknown {
+  return (parseJson(Buffer.from(split(raw, maxLength).payload, 'base64url')) as { iss?: unknown } | null)?.iss
 }
 
-async function openWithAny(raw: string, keys: readonly CryptoKey[]): Promise<unknown> {
-  for (const key of keys) {
-    const result = await compactVerify(raw, key).catch(() => undefined)
-    if (result === undefined) continue
-    try {
-      return JSON.parse(utf8.decode(result.payload))
-    } catch {
-      throw jwtError('INVALID', 'the token is malformed')
-    }
+function split(sent: string, maxLength: number): Parts {
+  if (sent.length > maxLength) throw jwtError('INVALID', `the token is over "maxTokenLength", ${maxLength} bytes`)
+  if (!COMPACT_JWS.test(sent)) throw malformed()
+  const bytes = Buffer.from(sent, 'latin1')
+  const raw = bytes.toString('latin1')
+  const first = raw.indexOf('.')
+  const second = raw.indexOf('.', first + 1)
+  const payload = raw.slice(first + 1, second)
+  const signatureText = raw.slice(second + 1)
+  const signature = Buffer.from(signatureText, 'base64url')
+  // Node's decoder ignores a spare character, and the spare bits of the last, which would give a token several spellings.
+  if (payload.length % 4 === 1 || signature.toString('base64url') !== signatureText) throw malformed()
+  return { raw, header: raw.slice(0, first), payload, signed: bytes.subarray(0, second), signature }
+}
+
+function readHeader(raw: string): { alg: JwtAlgorithm; kid: string | undefined; type: unknown } {
+  try {
+    const { alg, kid, typ } = decodeProtectedHeader(raw)
+    if (kid === undefined || typeof kid === 'string') return { alg: alg as JwtAlgorithm, kid, type: typ }
+  } catch {
+    // Reported below, without a cause that would quote the token.
   }
-  throw jwtError('INVALID', keys.length === 0 ? "the token's key is unknown" : "the token's signature is wrong")
+  throw malformed()
+}
+
+function parseJson(bytes: Uint8Array): unknown {
+  try {
+    return JSON.parse(utf8.decode(bytes))
+  } catch {
+    throw malformed()
+  }
+}
+
+function malformed(): Error {
+  return jwtError('INVALID', 'the token is malformed')
+}
+
+function wrongSignature(): Error {
+  return jwtError('INVALID', "the token's signature is wrong")
 }

@@ -1,14 +1,16 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { defineGuard, definePlugin, type GinxPlugin, type Guard } from '../../lib/chain/index.js'
-import { isThenable } from '../../lib/common/maybe-promise.js'
+import { definePlugin, type GinxPlugin, type Guard } from '../../lib/chain/index.js'
+import { isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
+import { boundStore, readStoreTimeout } from '../../lib/common/store-call.js'
 import { markFactories } from '../../lib/contract/index.js'
-import { toId, toRoles } from '../../lib/jwt/claim-map.js'
-import { lifecycleBehind } from '../../lib/jwt/service.js'
-import type { ParsedToken } from '../../lib/jwt/token.js'
-import { afterApproval, hasAnswered, setUser } from '../../lib/request/index.js'
+import type { Caller } from '../../lib/jwt/caller.js'
+import { createAuthenticate, lifecyclesBehind } from '../../lib/jwt/validator.js'
+import { assignUser, hasAnswered, type Decider } from '../../lib/request/index.js'
 import { createRefresher, forbidStoring } from './auto-refresh.js'
-import { createTokenFinder, MALFORMED } from './find-token.js'
+import { keepTokenChallenge, readChallenge } from './challenge.js'
+import { createFinder, credentialsAt, MALFORMED, type Places } from './find-credential.js'
+import { defineMethodGuard, unlessAnswered } from './method.js'
 import { AUTH_OPTIONS, type AuthOptions } from './options.js'
 import { createRefusals } from './refusal.js'
 
@@ -19,65 +21,81 @@ export function auth(options: AuthOptions): Guard {
   const jwt = read.service('jwt', ['validateToken'])
   if (jwt === undefined) throw read.missing('jwt', 'write auth({ jwt: createJwt({ secret }) })')
 
-  const { validateToken, renewToken } = jwt
-  const lifecycle = lifecycleBehind(validateToken)
-  const serviceClock = (lifecycle ?? (renewToken && lifecycleBehind(renewToken)))?.settings.clock
-  const clock = (read.values.clock === undefined && serviceClock) || read.clock()
-  const optional = read.boolean('optional', false)
+  const [lifecycle] = lifecyclesBehind(jwt.validateToken, jwt.renewToken)
+  const clock = (read.values.clock === undefined && lifecycle?.settings.clock) || read.clock()
+  const bounded = boundStore('validator', readStoreTimeout(read))
+  const validate = createAuthenticate('auth', jwt, bounded)
   const onSuccess = read.callback('onSuccess')
-  const findToken = createTokenFinder(read)
-  const { refuse, refuseFor } = createRefusals(read, clock)
-  const refreshIfDue = createRefresher(read, jwt, clock)
+  const places = readPlaces(read)
+  const findToken = createFinder(places)
+  const challenge = readChallenge(read, places.scheme)
+  const { refuse, refuseFor } = createRefusals(read, challenge, clock)
+  const refreshIfDue = createRefresher(read, jwt, bounded, clock)
 
-  /** Compared on each call, so that a method replaced later is honoured too. */
-  const validate = (raw: string): unknown =>
-    lifecycle !== undefined && jwt.validateToken === validateToken ? lifecycle.validate(raw) : jwt.validateToken(raw)
-
-  function authenticate(request: FastifyRequest, reply: FastifyReply): unknown {
+  function authenticate(request: FastifyRequest, reply: FastifyReply, decider: Decider): unknown {
     const raw = findToken(request)
-    if (raw === undefined) return optional ? undefined : refuse(request, reply, 'missing')
-    if (raw === MALFORMED) return refuse(request, reply, 'invalid')
-    let verdict: unknown
+    if (raw === undefined) return refuse(reply, decider, 'missing')
+    if (raw === MALFORMED) return refuse(reply, decider, 'invalid')
+    let caller: MaybePromise<Caller | undefined>
     try {
-      verdict = validate(raw)
+      caller = validate(raw)
     } catch (error) {
-      return refuseFor(request, reply, error, raw)
+      return refuseFor(reply, decider, error, raw)
     }
-    return isThenable(verdict) ? admitLater(request, reply, verdict, raw) : admit(request, reply, verdict, raw)
+    return isThenable(caller) ? admitLater(reply, decider, caller, raw) : admit(reply, decider, caller, raw)
   }
 
   function admitLater(
-    request: FastifyRequest,
     reply: FastifyReply,
-    pending: PromiseLike<unknown>,
+    decider: Decider,
+    pending: PromiseLike<Caller | undefined>,
     raw: string,
   ): unknown {
-    return Promise.resolve(pending).then(
-      (verdict) => (hasAnswered(reply) ? undefined : admit(request, reply, verdict, raw)),
-      (error) => refuseFor(request, reply, error, raw),
+    return pending.then(
+      (caller) => (hasAnswered(reply) ? undefined : admit(reply, decider, caller, raw)),
+      (error) => refuseFor(reply, decider, error, raw),
     )
   }
 
-  function admit(request: FastifyRequest, reply: FastifyReply, verdict: unknown, raw: string): unknown {
-    // Someone else's validator may answer anything, and only a user counts as a yes.
-    const token = verdict as ParsedToken | null | undefined
-    const id = toId(token?.userId)
-    const roles = Array.isArray(token?.roles) ? token.roles : toRoles(token?.roles)
-    if (!token || id === undefined || roles === undefined) return refuse(request, reply, 'invalid')
-    setUser(request, { id, roles, token })
-    return onSuccess === undefined ? refreshIfDue?.(request, reply, token, raw) : announce(request, reply, token, raw)
+  function admit(reply: FastifyReply, decider: Decider, caller: Caller | undefined, raw: string): unknown {
+    if (caller === undefined) return refuse(reply, decider, 'invalid')
+    assignUser(reply.request, caller)
+    keepTokenChallenge(reply.request, challenge)
+    return (onSuccess === undefined ? pass : announce)(reply, decider, caller, raw)
   }
 
-  function announce(request: FastifyRequest, reply: FastifyReply, token: ParsedToken, raw: string): unknown {
-    return afterApproval(onSuccess?.(request, reply, token), reply, () => refreshIfDue?.(request, reply, token, raw))
+  function announce(reply: FastifyReply, decider: Decider, caller: Caller, raw: string): unknown {
+    const result = onSuccess?.(reply.request, reply, caller.token)
+    return unlessAnswered(result, reply, decider, () => pass(reply, decider, caller, raw))
   }
 
-  return defineGuard({
+  function pass(reply: FastifyReply, decider: Decider, caller: Caller, raw: string): unknown {
+    decider.allowed(reply.request, 'token')
+    return refreshIfDue?.(reply.request, reply, caller.token, raw)
+  }
+
+  return defineMethodGuard({
     name: 'auth',
-    traits: [optional ? 'identifies' : 'authenticates'],
-    onRequest: authenticate,
+    optional: read.boolean('optional', false),
+    method: {
+      credentials: credentialsAt(places, lifecycle && 'JWT'),
+      challenge,
+      isPresent: (request) => findToken(request) !== undefined,
+      authenticate,
+    },
     onHeaders: refreshIfDue && forbidStoring,
   })
+}
+
+function readPlaces(read: OptionReader<AuthOptions>): Places {
+  const { scheme, queryToken } = read.values
+  const usualParameter = typeof queryToken !== 'string' && read.boolean('queryToken', false) ? 'token' : undefined
+  return {
+    header: read.token('header', 'Authorization'),
+    scheme: scheme === false || scheme === '' ? undefined : read.token('scheme', 'Bearer'),
+    query: typeof queryToken === 'string' ? read.string('queryToken') : usualParameter,
+    cookie: read.token('cookie'),
+  }
 }
 
 markFactories(auth)

@@ -1,12 +1,13 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Clock } from '../../lib/common/clock.js'
 import { OptionReader } from '../../lib/common/options.js'
+import type { Bounded } from '../../lib/common/store-call.js'
 import { isPerRequestHeader } from '../../lib/contract/index.js'
 import { dropHeader, isBackground } from '../../lib/fastify/index.js'
-import { lifecycleBehind } from '../../lib/jwt/service.js'
 import type { ParsedToken } from '../../lib/jwt/token.js'
+import { lifecyclesBehind, type TokenValidator } from '../../lib/jwt/validator.js'
 import { afterApproval, createFailureLog, exposeHeader, hasAnswered } from '../../lib/request/index.js'
-import type { AuthOptions, TokenValidator } from './options.js'
+import type { AuthOptions } from './options.js'
 import { withoutToken } from './refusal.js'
 
 /** Returns a promise only for a token that is near its expiry. */
@@ -18,6 +19,7 @@ const CDN_HEADERS = ['cdn-cache-control', 'cloudflare-cdn-cache-control', 'surro
 export function createRefresher(
   auth: OptionReader<AuthOptions>,
   jwt: TokenValidator,
+  bounded: Bounded,
   clock: Clock,
 ): Refresher | undefined {
   const { autoRefresh = false } = auth.values
@@ -33,15 +35,20 @@ export function createRefresher(
   if (typeof jwt.renewToken !== 'function') {
     throw auth.conflict('autoRefresh', 'jwt', 'it has no renewToken(); wrap a service as { ...jwt, validateToken }')
   }
-  const lifecycle = lifecycleBehind(jwt.renewToken)
-  if (lifecycle?.canSign === false) throw auth.conflict('autoRefresh', 'jwt', 'it has no key to sign with')
+  const lifecycles = lifecyclesBehind(jwt.renewToken)
+  const signers = lifecycles.filter(({ canSign }) => canSign)
+  if (lifecycles.length > 0 && signers.length === 0) {
+    throw auth.conflict('autoRefresh', 'jwt', 'it has no key to sign with')
+  }
   // Said now, since another process may renew a token that this one is then asked to revoke.
-  if (lifecycle !== undefined) lifecycle.renews = true
+  for (const lifecycle of signers) lifecycle.renews = true
 
   async function refresh(request: FastifyRequest, reply: FastifyReply, raw: string): Promise<unknown> {
     let newToken: string | undefined
     try {
-      newToken = await jwt.renewToken?.(raw)
+      const renewal = jwt.renewToken?.(raw)
+      // A service's own store has its own deadline.
+      newToken = await (lifecycles.length > 0 ? renewal : bounded(renewal))
     } catch (error) {
       // The request's own token was good, so it goes on. A 401 only says that the token has ended since.
       if ((error as { statusCode?: unknown } | null)?.statusCode !== 401) logFailure(request, withoutToken(error, raw))

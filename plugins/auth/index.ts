@@ -1,2 +1,7 @@
+export type { TokenValidator } from '../../lib/jwt/validator.js'
+export { anyOf } from './any-of.js'
+export { apiKey, apiKeyPlugin, type ApiKeyOptions, type ApiKeyUser } from './api-key.js'
 export { auth, authPlugin } from './auth.js'
-export type { AuthFailure, AuthOptions, AutoRefreshOptions, TokenValidator } from './options.js'
+export { createApiKey, type CreateApiKeyOptions, type NewApiKey } from './create-api-key.js'
+export type { AuthFailure, AuthOptions, AutoRefreshOptions } from './options.js'
+export { requireScope, type RequireScopeOptions } from './require-scope.js'

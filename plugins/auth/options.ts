@@ -1,16 +1,8 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Clock } from '../../lib/common/clock.js'
 import type { Duration } from '../../lib/common/duration.js'
-import type { MaybePromise } from '../../lib/common/maybe-promise.js'
 import type { ParsedToken } from '../../lib/jwt/token.js'
-
-/** What `auth` needs of a token service. `createJwt` makes one. */
-export interface TokenValidator {
-  /** Gives the token's user and roles. To refuse it, throw or give nothing; an error with a 5xx `statusCode` is an outage. */
-  validateToken(token: string): MaybePromise<(Pick<ParsedToken, 'userId'> & Partial<ParsedToken>) | null | undefined>
-  /** Needed by `autoRefresh`: gives a replacement, or nothing, and leaves the token valid. */
-  renewToken?(token: string): MaybePromise<string | undefined>
-}
+import type { TokenValidator } from '../../lib/jwt/validator.js'
 
 /** Why `auth` is refusing a request. */
 export interface AuthFailure {
@@ -34,7 +26,7 @@ export interface AutoRefreshOptions {
 
 /** Options of `auth`. A callback may be async; if it answers, that is the response. */
 export interface AuthOptions {
-  /** Checks tokens: the result of `createJwt`, or anything with `validateToken`. */
+  /** Checks tokens: the result of `createJwt` or `combineIssuers`, or anything with `validateToken`. */
   jwt: TokenValidator
   /** The header that carries the token. Default `'Authorization'`. */
   header?: string
@@ -48,12 +40,16 @@ export interface AuthOptions {
   optional?: boolean
   /** Named in `WWW-Authenticate`. Default: none. */
   realm?: string
+  /** The URL of the API's RFC 9728 metadata, named in `WWW-Authenticate`. Default: none. */
+  resourceMetadata?: string | URL
   /** Puts a new token in `X-New-Token` when the request's is near its expiry. Default `false`. */
   autoRefresh?: boolean | AutoRefreshOptions
   /** Runs once the user is set. */
   onSuccess?: (request: FastifyRequest, reply: FastifyReply, token: ParsedToken) => unknown
   /** Runs before a refusal. It can replace the reply, but cannot let the request through. */
   onFailure?: (request: FastifyRequest, reply: FastifyReply, failure: AuthFailure) => unknown
+  /** How long a validator of your own may take. Default `'5s'`. */
+  storeTimeout?: Duration
   /** Default: the clock of `jwt`, else the system's. */
   clock?: Clock
 }
@@ -66,8 +62,10 @@ export const AUTH_OPTIONS = [
   'cookie',
   'optional',
   'realm',
+  'resourceMetadata',
   'autoRefresh',
   'onSuccess',
   'onFailure',
+  'storeTimeout',
   'clock',
 ] as const satisfies (keyof AuthOptions)[]

@@ -6,12 +6,13 @@ import {
   abortWithError,
   afterCallback,
   createFailureLog,
-  exposeHeader,
   hasAnswered,
   logEvent,
   loggableError,
+  type Decider,
 } from '../../lib/request/index.js'
-import { readScheme } from './find-token.js'
+import { withParameter } from './challenge.js'
+import { sendChallenge } from './method.js'
 import type { AuthFailure, AuthOptions } from './options.js'
 
 const REPLIES = {
@@ -20,50 +21,49 @@ const REPLIES = {
   unavailable: { status: 503, message: 'authentication unavailable' },
 } as const
 
+/** What a decision says of a bad token. The client is told none of it. */
+const REASONS = new Map<string | undefined, string>([
+  ['GINX_JWT_EXPIRED', 'expired_token'],
+  ['GINX_JWT_REVOKED', 'revoked_token'],
+  ['GINX_JWT_INVALID_ISSUER', 'wrong_issuer'],
+  ['GINX_JWT_INVALID_AUDIENCE', 'wrong_audience'],
+])
+
 export interface Refusals {
-  refuse(request: FastifyRequest, reply: FastifyReply, reason: AuthFailure['reason']): unknown
+  refuse(reply: FastifyReply, decider: Decider, reason: AuthFailure['reason']): unknown
   /** Refuses a request because `validateToken` threw `error` for the token `raw`. */
-  refuseFor(request: FastifyRequest, reply: FastifyReply, error: unknown, raw: string): unknown
+  refuseFor(reply: FastifyReply, decider: Decider, error: unknown, raw: string): unknown
 }
 
-export function createRefusals(read: OptionReader<AuthOptions>, clock: Clock): Refusals {
+export function createRefusals(read: OptionReader<AuthOptions>, challenge: string, clock: Clock): Refusals {
   const onFailure = read.callback('onFailure')
-  const challenges = readChallenges(read)
+  const challenges = { missing: challenge, invalid: withParameter(challenge, 'error', 'invalid_token') }
   const logOutage = createFailureLog('authentication unavailable', clock)
   const logFault = createFailureLog('validateToken failed', clock)
 
-  function refuse(
-    request: FastifyRequest,
-    reply: FastifyReply,
-    reason: AuthFailure['reason'],
-    error?: unknown,
-  ): unknown {
+  function refuse(reply: FastifyReply, decider: Decider, reason: AuthFailure['reason'], error?: unknown): unknown {
     if (hasAnswered(reply)) return undefined
+    const { request } = reply
     const { status, message } = REPLIES[reason]
-    if (reason !== 'unavailable') exposeHeader(reply.header('www-authenticate', challenges[reason]), 'WWW-Authenticate')
-    const result = onFailure?.(request, reply, { reason, status, message, error, code: codeOf(error) })
+    const code = codeOf(error)
+    if (reason === 'unavailable') decider.failed(request, reason, status)
+    else {
+      decider.refused(request, REASONS.get(code) ?? `${reason}_token`, status)
+      sendChallenge(reply, challenges[reason])
+    }
+    const result = onFailure?.(request, reply, { reason, status, message, error, code })
     return afterCallback(result, reply, () => void abortWithError(reply, status, message))
   }
 
-  function refuseFor(request: FastifyRequest, reply: FastifyReply, error: unknown, raw: string): unknown {
+  function refuseFor(reply: FastifyReply, decider: Decider, error: unknown, raw: string): unknown {
     const isDown = isOutage(error)
-    if (isDown) logOutage(request, withoutToken(error, raw))
-    else if (isFault(error)) logFault(request, withoutToken(error, raw))
-    else logRefusal(request, error)
-    return refuse(request, reply, isDown ? 'unavailable' : 'invalid', error)
+    if (isDown) logOutage(reply.request, withoutToken(error, raw))
+    else if (isFault(error)) logFault(reply.request, withoutToken(error, raw))
+    else logRefusal(reply.request, error)
+    return refuse(reply, decider, isDown ? 'unavailable' : 'invalid', error)
   }
 
   return { refuse, refuseFor }
-}
-
-/** After RFC 6750, section 3: a request that sent no token is told of no error. */
-function readChallenges(read: OptionReader<AuthOptions>): { missing: string; invalid: string } {
-  const scheme = readScheme(read) ?? 'Bearer'
-  const realm = read.string('realm')
-  if (realm === undefined) return { missing: scheme, invalid: `${scheme} error="invalid_token"` }
-  if (!/^[\x20-\x7e]+$/.test(realm)) throw read.invalid('realm', 'must be printable ASCII text')
-  const missing = `${scheme} realm="${realm.replace(/["\\]/g, '\\$&')}"`
-  return { missing, invalid: `${missing}, error="invalid_token"` }
 }
 
 function codeOf(error: unknown): string | undefined {
@@ -71,11 +71,11 @@ function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
-/** A 5xx error, or a failed system call such as a refused connection, which `fetch` wraps once. */
+/** A 5xx error, a missed deadline, or a failed system call such as a refused connection, which `fetch` wraps once. */
 function isOutage(error: unknown): boolean {
   const { statusCode, syscall, cause } = (error ?? {}) as { statusCode?: number; syscall?: string; cause?: unknown }
   if (typeof statusCode === 'number') return statusCode >= 500
-  if (codeOf(error) === 'GINX_JWT_UNAVAILABLE') return true
+  if (codeOf(error) === 'GINX_JWT_UNAVAILABLE' || codeOf(error) === 'GINX_STORE_TIMEOUT') return true
   return (syscall ?? (cause as { syscall?: string } | null | undefined)?.syscall) !== undefined
 }
 

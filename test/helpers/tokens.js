@@ -1,4 +1,5 @@
-import { subtle } from 'node:crypto'
+import crypto, { subtle } from 'node:crypto'
+import { syncBuiltinESMExports } from 'node:module'
 import { CompactSign } from 'jose'
 import { createJwt, createMemoryRevocationStore } from 'fastify-ginx'
 import { createTestClock } from 'fastify-ginx/testing'
@@ -36,11 +37,16 @@ export function createAsyncStore(clock, before = () => {}) {
   return Object.fromEntries(['isRevoked', 'isTokenRevoked', 'revokeToken', 'revokeUser', 'stamp'].map(delay))
 }
 
-/** Counts the calls of a WebCrypto method until the test ends. */
+/** Counts the calls of a Web Crypto method until the test ends. `verify` includes its synchronous counterparts. */
 export function countCrypto(t, method) {
-  const original = subtle[method]
   const counter = { calls: 0 }
-  subtle[method] = (...args) => (counter.calls++, original.apply(subtle, args))
-  t.teardown(() => delete subtle[method])
+  const count = (owner, name) => {
+    const original = owner[name]
+    owner[name] = (...args) => (counter.calls++, original.apply(owner, args))
+    syncBuiltinESMExports()
+    t.teardown(() => ((owner[name] = original), syncBuiltinESMExports()))
+  }
+  count(subtle, method)
+  if (method === 'verify') for (const name of ['verify', 'createHmac']) count(crypto, name)
   return counter
 }

@@ -81,9 +81,8 @@ t.test("another issuer's payloads", async (t) => {
   for (const payload of [
     ...[undefined, null, '9999999999', 1e300].map((exp) => ({ exp })),
     ...[undefined, '', {}, true].map((sub) => ({ sub })),
-    ...[[1], { admin: true }, 5].map((roles) => ({ roles })),
     ...[{ nbf: 'now' }, { iat: START + 121 }, { ginx: { v: 2, stamp: 1 } }, { ginx: { v: 1 } }],
-    ...['null', '[]', '"text"', '{', { pad: 'x'.repeat(8192) }],
+    ...['null', '[]', '"text"', '{', { pad: 'x'.repeat(16_384) }],
   ]) {
     t.equal(await outcome(jwt.validateToken(await sign(payload))), 'INVALID', inspect(payload, { maxStringLength: 12 }))
   }

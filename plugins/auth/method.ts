@@ -1,0 +1,72 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { defineGuard, type Guard } from '../../lib/chain/index.js'
+import { stateOf, type Credential, type MiddlewareSpec, type StepRun } from '../../lib/contract/index.js'
+import {
+  abortWithError,
+  Decider,
+  exposeHeader,
+  hasAnswered,
+  isPending,
+  offerChallenge,
+  reportRefusal,
+} from '../../lib/request/index.js'
+
+/** One way for a caller to prove who it is. A guard has one; `anyOf` has several. */
+export interface Method {
+  readonly credentials: readonly Credential[]
+  /** For `WWW-Authenticate`, when the request has no credential. */
+  readonly challenge: string
+  isPresent(request: FastifyRequest): boolean
+  /** Sets the user or refuses, and reports which to the `decider` of the step that it runs in. */
+  authenticate(request: FastifyRequest, reply: FastifyReply, decider: Decider, step: StepRun): unknown
+}
+
+interface MethodGuard extends Pick<MiddlewareSpec, 'name' | 'onHeaders' | 'close'> {
+  readonly optional: boolean
+  readonly method: Method
+}
+
+const methods = new WeakMap<object, Method>()
+
+export function methodOf(guard: object): Method | undefined {
+  return methods.get(guard)
+}
+
+export function defineMethodGuard({ method, optional, ...spec }: MethodGuard): Guard {
+  const decider = new Decider(spec.name)
+  const guard = defineGuard({
+    ...spec,
+    traits: [optional ? 'identifies' : 'authenticates'],
+    security: { credentials: method.credentials, refusals: [401] },
+    onRequest(request, reply, step) {
+      if (optional) {
+        offerChallenge(request, method.challenge)
+        if (!method.isPresent(request)) return decider.allowed(request, 'anonymous')
+      }
+      return method.authenticate(request, reply, decider, step)
+    },
+  })
+  methods.set(guard, method)
+  return guard
+}
+
+export function sendChallenge(reply: FastifyReply, challenge: string): void {
+  exposeHeader(reply.header('www-authenticate', challenge), 'WWW-Authenticate')
+}
+
+export function refuseCredential(
+  reply: FastifyReply,
+  decider: Decider,
+  { reason, message, challenge }: { reason: string; message: string; challenge: string },
+): void {
+  decider.refused(reply.request, reason, 401)
+  sendChallenge(reply, challenge)
+  abortWithError(reply, 401, message)
+}
+
+/** Waits for the app's code, which may yet turn the request away. If it did, that is the step's one decision. */
+export function unlessAnswered(result: unknown, reply: FastifyReply, decider: Decider, next: () => unknown): unknown {
+  const proceed = (): unknown =>
+    hasAnswered(reply) ? reportRefusal(stateOf(reply.request), reply.statusCode, 'custom', decider.step) : next()
+  return isPending(result, reply) ? Promise.resolve(result).then(proceed) : proceed()
+}
