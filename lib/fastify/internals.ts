@@ -117,6 +117,16 @@ export function isDefaultErrorHandler(handler: unknown): boolean {
   )
 }
 
+/** Every error handler that was set on this very scope, also those that a later one stands in front of. */
+export function ownErrorHandlers(scope: FastifyInstance): { readonly length: number }[] | undefined {
+  type Link = { func?: () => void } | undefined
+  const lastOf = (holder: object | undefined): Link => holder && (read(holder, 'fastify.errorHandler') as Link)
+  const chainOf = (link: Link): (() => void)[] =>
+    link?.func === undefined ? [] : [link.func, ...chainOf(Object.getPrototypeOf(link) as Link)]
+  const [all, inherited] = [chainOf(lastOf(scope)), chainOf(lastOf(parentScope(scope)))]
+  return all.length === 0 ? undefined : all.filter((handler) => !inherited.includes(handler))
+}
+
 /** The error handler that comes next. It changes whenever Fastify calls one, and is `undefined` until then. */
 export function errorStage(reply: FastifyReply): unknown {
   return read(reply, 'fastify.reply.nextErrorHandler')

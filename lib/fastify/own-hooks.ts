@@ -11,6 +11,7 @@ export interface Declaration {
   /** The options themselves, which those hooks go on to change. */
   readonly options: RouteOptions
   readonly marks: Readonly<Record<(typeof REQUEST_HOOKS)[number], readonly (Mark | undefined)[]>>
+  readonly handler: Handler
   readonly isHandlerWrapped: boolean
 }
 
@@ -61,9 +62,10 @@ export function recordRoutes(scope: FastifyInstance, wrap: WrapHandler): void {
     const own = REQUEST_HOOKS.map((name) => [name, listOf(options, name).map(markOf)] as const)
     const inherited = hooksOf(this)?.onRequest.map(markOf) ?? []
     const all = [...inherited, ...own.flatMap(([, marks]) => marks)].filter((mark) => mark !== undefined)
-    const wrapped = wrap(options.handler, all)
-    if (wrapped !== undefined) options.handler = Object.defineProperty(wrapped, 'name', { value: options.handler.name })
-    const declaration = { options, marks: Object.fromEntries(own), isHandlerWrapped: wrapped !== undefined }
+    const { handler } = options
+    const wrapped = wrap(handler, all)
+    if (wrapped !== undefined) options.handler = Object.defineProperty(wrapped, 'name', { value: handler.name })
+    const declaration = { options, handler, marks: Object.fromEntries(own), isHandlerWrapped: wrapped !== undefined }
     options.config = { ...options.config, [DECLARATION]: declaration } as RouteOptions['config']
   }
   recorders.add(record)

@@ -1,0 +1,27 @@
+import type { FastifyRequest } from 'fastify'
+import { ownErrorHandlers } from './internals.js'
+import { declarationOf } from './own-hooks.js'
+import { routeOf, type Route } from './route.js'
+
+/** NestJS cannot run without `reflect-metadata`, which adds this. */
+const metadata = Reflect as { getMetadata?(key: string, target: object): unknown }
+
+const verdicts = new WeakMap<Route, boolean>()
+
+/**
+ * Whether NestJS may have declared the request's route, and so runs guards inside its handler. Nest leaves its metadata
+ * on a handler, but loses it on one with parameters. So every route counts whose scope has Nest's error handler, which
+ * takes Express's four parameters where Fastify gives three.
+ */
+export function mayBeNestRoute(request: FastifyRequest): boolean {
+  if (metadata.getMetadata === undefined) return false
+  const route = routeOf(request)
+  let verdict = verdicts.get(route)
+  if (verdict === undefined) {
+    const handler = declarationOf(route.config)?.handler
+    const hasMetadata = handler !== undefined && metadata.getMetadata('path', handler) !== undefined
+    verdict = hasMetadata || (ownErrorHandlers(request.server)?.some(({ length }) => length === 4) ?? true)
+    verdicts.set(route, verdict)
+  }
+  return verdict
+}
