@@ -1,18 +1,26 @@
 import type { FastifyRequest } from 'fastify'
 import { GinxError } from '../lib/common/errors.js'
 import { andThen, isThenable, type MaybePromise } from '../lib/common/maybe-promise.js'
-import { defineCondition, markFactories, type AnyRequest, type Condition } from '../lib/contract/index.js'
+import {
+  defineCondition,
+  markFactories,
+  peekState,
+  type AnyRequest,
+  type Condition,
+  type Identity,
+} from '../lib/contract/index.js'
 import type { Source } from '../lib/rbac/decide.js'
-import { answer, checkRoles, compileQuestion, deciderFor, type Asked } from '../lib/rbac/requirement.js'
+import { answer, checkRoles, compileQuestion, checkerFor, type Asked } from '../lib/rbac/requirement.js'
 import type { Rbac } from '../lib/rbac/types.js'
-import { getUserId, getUserRoles } from '../lib/request/index.js'
 import { describeCall } from './arguments.js'
 
-/** Whether the user has any of the roles, directly or by inheritance. False without a user. */
+/** Whether the user has any of the roles in their tenant, directly or by inheritance. False without a user. */
 export function hasRole(rbac: Rbac, ...roles: (string | readonly string[])[]): Condition {
-  const decider = deciderFor('hasRole', rbac, 'membership')
+  const checker = checkerFor('hasRole', rbac, 'membership')
   const wanted = checkRoles('hasRole', roles)
-  return userCondition('hasRole', wanted, (request, userId) => decider.holdsRole(userId, wanted, getUserRoles(request)))
+  return userCondition('hasRole', wanted, (_request, user) =>
+    checker.holdsRole(user.id, wanted, user.roles, user.tenant),
+  )
 }
 
 /** Makes a permission condition. `resource` and `action` are each a string or a function of the request. */
@@ -35,12 +43,11 @@ markFactories(hasRole, hasPermission, hasRolePermission, hasUserPermission)
 
 function permissionConditionFactory(name: string, source: Source): PermissionConditionFactory {
   const factory: PermissionConditionFactory = (rbac, resource, action) => {
-    const decider = deciderFor(name, rbac, source)
+    const checker = checkerFor(name, rbac, source)
     const question = compileQuestion(name, resource as Asked<AnyRequest>, action as Asked<AnyRequest>)
-    return userCondition(name, [resource, action], (request, userId) => {
-      const roles = getUserRoles(request)
-      if (typeof question !== 'function') return answer(decider, source, userId, question, roles)
-      return andThen(question(request), (asked) => answer(decider, source, userId, asked, roles))
+    return userCondition(name, [resource, action], (request, user) => {
+      if (typeof question !== 'function') return answer(checker, source, user, user.tenant, question)
+      return andThen(question(request), (asked) => answer(checker, source, user, user.tenant, asked))
     })
   }
   return Object.defineProperty(factory, 'name', { value: name })
@@ -49,17 +56,17 @@ function permissionConditionFactory(name: string, source: Source): PermissionCon
 function userCondition(
   name: string,
   shown: readonly unknown[],
-  decide: (request: FastifyRequest, userId: string) => MaybePromise<boolean>,
+  decide: (request: FastifyRequest, user: Identity) => MaybePromise<boolean>,
 ): Condition {
   const description = describeCall(
     name,
     shown.map((value) => (typeof value === 'string' ? value : '…')),
   )
   return defineCondition({ description }, function userMatches(request) {
-    const userId = getUserId(request)
-    if (userId === undefined) return false
+    const user = peekState(request)?.user
+    if (user === undefined) return false
     try {
-      const verdict = decide(request, userId)
+      const verdict = decide(request, user)
       return isThenable(verdict) ? Promise.resolve(verdict).catch(fail) : verdict
     } catch (error) {
       return fail(error)

@@ -4,7 +4,7 @@ import type { StoreClient } from './store-client.js'
 import type { RoleNode, UserNode } from './store.js'
 
 /** Answers checks without a promise whenever the store does. `tokenRoles` are the roles that came with the request. */
-export interface Decider {
+export interface Checker {
   allows(
     userId: string,
     source: Source,
@@ -26,7 +26,7 @@ type Found = MaybePromise<UserNode | undefined>
 
 const NONE: readonly string[] = []
 
-export class Engine implements Decider {
+export class Engine implements Checker {
   readonly #store: StoreClient
   readonly #trustTokenRoles: boolean
 

@@ -9,6 +9,7 @@ type Actions = string | Set<string>
 export class GrantSet implements Iterable<Grant> {
   #names: Map<string, Actions> | undefined
   #patterns: Map<string, Actions> | undefined
+  /** Filled as checks need them, since a large policy's expressions take more memory than the rest of it. */
   #compiled: Map<string, RegExp> | undefined
   /** The length of the longest `*` or `prefix/*` ever added. It bounds the search, however long the question. */
   #longestWildcard = 0
@@ -24,8 +25,6 @@ export class GrantSet implements Iterable<Grant> {
 
   add({ resource, action, pattern }: Grant): void {
     if (!pattern && resource.endsWith('*')) this.#longestWildcard = Math.max(this.#longestWildcard, resource.length)
-    if (pattern && !this.#compiled?.has(resource))
-      (this.#compiled ??= new Map()).set(resource, compilePattern(resource))
 
     const index = pattern ? (this.#patterns ??= new Map()) : (this.#names ??= new Map())
     const actions: Actions | undefined = index.get(resource)
@@ -52,7 +51,7 @@ export class GrantSet implements Iterable<Grant> {
   find(resource: string, action: string): Grant | undefined {
     if (this.#size === 0) return undefined
     const grant = this.#findName(resource, action)
-    if (grant !== undefined || this.#compiled === undefined) return grant
+    if (grant !== undefined || this.#patterns === undefined) return grant
     return isTooLong(resource) ? undefined : this.#findPattern(resource, action)
   }
 
@@ -92,12 +91,18 @@ export class GrantSet implements Iterable<Grant> {
 
   /** Without a resource, the first expression that has the action. */
   #findPattern(resource: string | undefined, action: string): Grant | undefined {
-    for (const [text, expression] of this.#compiled ?? []) {
+    for (const text of this.#patterns?.keys() ?? []) {
       const grant = match(this.#patterns, text, action, true)
-      expression.lastIndex = 0
-      if (grant !== undefined && (resource === undefined || expression.test(resource))) return grant
+      if (grant !== undefined && (resource === undefined || this.#test(text, resource))) return grant
     }
     return undefined
+  }
+
+  #test(text: string, resource: string): boolean {
+    let expression = this.#compiled?.get(text)
+    if (expression === undefined) (this.#compiled ??= new Map()).set(text, (expression = compilePattern(text)))
+    expression.lastIndex = 0
+    return expression.test(resource)
   }
 
   #remove({ resource, action, pattern }: Grant): void {

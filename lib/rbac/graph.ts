@@ -29,14 +29,14 @@ export function findLine(roles: readonly RoleNode[], test: (role: RoleNode) => b
 }
 
 /** The ids along a cycle of inheritance, the first repeated at the end. */
-export function findCycle(parentsOf: ReadonlyMap<string, readonly string[]>): string[] | undefined {
+export function findCycle(ids: readonly string[], parentsOf: (id: string) => readonly string[]): string[] | undefined {
   const finished = new Set<string>()
   const onPath = new Set<string>()
   const enter = (id: string): { id: string; rest: Iterator<string> } => {
     onPath.add(id)
-    return { id, rest: (parentsOf.get(id) ?? []).values() }
+    return { id, rest: parentsOf(id).values() }
   }
-  for (const start of parentsOf.keys()) {
+  for (const start of ids) {
     const path = finished.has(start) ? [] : [enter(start)]
     for (let top = path.at(-1); top !== undefined; top = path.at(-1)) {
       const { done, value: parent } = top.rest.next()

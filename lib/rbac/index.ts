@@ -1,6 +1,6 @@
 export { GrantSet } from './grant-set.js'
 export { createMemoryRbacStore } from './memory-store.js'
-export { readPolicyFile } from './policy-file/read.js'
+export { readPolicyFile, type PolicyFileOptions } from './policy-file/read.js'
 export type { Policy, PolicyGrants, PolicyRole, PolicyUser } from './policy.js'
 export { createRbac } from './rbac.js'
 export type {

@@ -9,8 +9,9 @@ interface StoredRole extends RoleNode {
   description: string
   denials: GrantSet | undefined
   parents: readonly StoredRole[]
-  readonly children: Set<StoredRole>
-  readonly members: Set<string>
+  /** Made when first needed, like `members`: an empty set is larger than the rest of a role. */
+  children: Set<StoredRole> | undefined
+  members: Set<string> | undefined
   /** What every user has whose only right is this role. Sharing it saves memory, and cache misses in a check. */
   soleMember: StoredUser | undefined
 }
@@ -36,13 +37,13 @@ export function createMemoryRbacStore(): RbacStoreV2 {
   const rolesIn = (tenant: string, id: string): readonly StoredRole[] => user(id).tenants?.get(tenant) ?? NO_ROLES
 
   function addRole({ id, name, description }: Omit<Role, 'parents'>, grants: GrantSet, denials?: GrantSet): void {
-    const links = { parents: NO_ROLES, children: new Set<StoredRole>(), members: new Set<string>() }
+    const links = { parents: NO_ROLES, children: undefined, members: undefined }
     roles.set(id, { id, grants, denials, ...links, name, description, soleMember: undefined })
   }
 
   function setParents(child: StoredRole, parents: readonly StoredRole[]): void {
-    for (const parent of child.parents) parent.children.delete(child)
-    for (const parent of parents) parent.children.add(child)
+    for (const parent of child.parents) parent.children?.delete(child)
+    for (const parent of parents) (parent.children ??= new Set()).add(child)
     child.parents = parents.length === 0 ? NO_ROLES : parents
   }
 
@@ -56,9 +57,10 @@ export function createMemoryRbacStore(): RbacStoreV2 {
   }
 
   function setMembership(id: string, target: StoredRole, isMember: boolean): void {
-    if (target.members.has(id) === isMember) return
-    if (isMember) target.members.add(id)
-    else target.members.delete(id)
+    const members = (target.members ??= new Set())
+    if (members.has(id) === isMember) return
+    if (isMember) members.add(id)
+    else members.delete(id)
     const before = user(id)
     setUser(id, { ...before, roles: isMember ? before.roles.concat(target) : without(before.roles, target) })
   }
@@ -99,16 +101,16 @@ export function createMemoryRbacStore(): RbacStoreV2 {
   }
 
   function addParent(child: StoredRole, parent: StoredRole): RbacRefusal | undefined {
-    const isCycle = child === parent || (child.children.size > 0 && findLine([parent], (above) => above === child))
+    const isCycle = child === parent || (child.children?.size && findLine([parent], (above) => above === child))
     if (isCycle) return { reason: 'cycle', role: child.id }
-    if (!parent.children.has(child)) setParents(child, child.parents.concat(parent))
+    if (!parent.children?.has(child)) setParents(child, child.parents.concat(parent))
     return undefined
   }
 
   function deleteRole(target: StoredRole): void {
-    for (const id of target.members) setMembership(id, target, false)
+    for (const id of target.members ?? []) setMembership(id, target, false)
     for (const [tenant, members] of tenants) for (const id of members) setTenantMembership(tenant, id, target, false)
-    for (const child of target.children) setParents(child, without(child.parents, target))
+    for (const child of target.children ?? []) setParents(child, without(child.parents, target))
     setParents(target, NO_ROLES)
     roles.delete(target.id)
   }
@@ -118,7 +120,7 @@ export function createMemoryRbacStore(): RbacStoreV2 {
     for (const each of data.roles) addRole(each, new GrantSet(each.grants), each.denials && new GrantSet(each.denials))
     for (const { id, parents } of data.roles) setParents(role(id), parents.map(role))
     for (const { id, roles: held, grants, denials, tenants: own = [] } of data.users) {
-      for (const roleId of held) role(roleId).members.add(id)
+      for (const roleId of held) (role(roleId).members ??= new Set()).add(id)
       setUser(id, {
         roles: held.length === 0 ? NO_ROLES : held.map(role),
         grants: grants.length === 0 ? NO_GRANTS : new GrantSet(grants),

@@ -1,5 +1,8 @@
 const LEADING_FLAGS = /^\(\?([imsuv]+)\)/
 
+/** `/a/i` as JavaScript writes an expression, or `/^a/b$/`, which as a pattern can match nothing. */
+export const IN_SLASHES = /^\/(?:\^.*|(?:[^\\/]|\\.)+)\/[gimsuy]*$/s
+
 /** The stored form of a regular expression. Two spellings that differ only in `\/` or in stateful flags get the same. */
 export function patternToText({ source, flags }: RegExp): string {
   const kept = flags.replace(/[dgy]/g, '')

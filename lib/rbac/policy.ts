@@ -1,11 +1,10 @@
-import { GinxError } from '../common/errors.js'
 import { isThenable } from '../common/maybe-promise.js'
 import { show } from '../common/options.js'
-import { findCycle, sortById } from './graph.js'
+import { findCycle } from './graph.js'
 import { patternToText, textToPattern } from './pattern.js'
-import { compareGrants } from './permissions.js'
-import { isVersion1Data, type Grant, type RbacData, type TenantRoles } from './store.js'
-import { actionRule, compareText, idRule, labelRule, patternRule, resourceRule, type Rule } from './text.js'
+import { PolicyError, readFields, readList, readMap, readText, type PolicyPath } from './policy-values.js'
+import type { Grant, RbacData, TenantRoles } from './store.js'
+import { actionRule, idRule, labelRule, patternRule, resourceRule, type Rule } from './text.js'
 
 /** The grants of a role or user in a policy. */
 export interface PolicyGrants {
@@ -43,200 +42,130 @@ export interface Policy {
   users?: Record<string, PolicyUser>
 }
 
-/** The keys and list positions that lead to a value. */
-export type PolicyPath = readonly (string | number)[]
+export type RoleData = RbacData['roles'][number]
+export type UserData = RbacData['users'][number]
 
-/** A fault at one place in a policy. */
-export class PolicyError extends GinxError {
-  readonly path: PolicyPath
-
-  constructor(path: PolicyPath, problem: string) {
-    super('GINX_RBAC_INVALID_POLICY', `${showPath(path)}: ${problem}`)
-    this.path = path
-  }
+/** A policy's roles and users, each made only when asked for, so that a large one need not be held twice. */
+export interface PolicySource {
+  readonly roleIds: readonly string[]
+  readonly userIds: readonly string[]
+  role(id: string): RoleData
+  user(id: string): UserData
 }
 
-function showPath(path: PolicyPath): string {
-  const steps = path.map((step) =>
-    typeof step === 'string' && /^[\w-]{1,60}$/.test(step) ? `.${step}` : `[${show(step)}]`,
-  )
-  return steps.join('').replace(/^\./, '') || 'policy'
-}
+/** Sees each valid piece of a grant or denial as it was written. */
+export type Inspect = (what: 'resource' | 'pattern' | 'action', text: string, path: PolicyPath) => void
+
+const GRANT_KEYS = ['permissions', 'patterns']
+const ROLE_KEYS = ['name', 'description', 'inherits', ...GRANT_KEYS, 'deny']
+const USER_KEYS = ['roles', 'tenants', ...GRANT_KEYS, 'deny']
 
 /** Checks a whole policy and returns a copy of it, without repeats, for a store. */
 export function checkPolicy(policy: unknown): RbacData {
+  const { roleIds, userIds, role, user } = openPolicy(policy)
+  return { roles: roleIds.map(role), users: userIds.map(user) }
+}
+
+/** Checks a policy's outline and inheritance. The rest of a role or user is checked when it is asked for. */
+export function openPolicy(policy: unknown, inspect?: Inspect): PolicySource {
+  const version = readVersion(policy)
+  const top = readFields(policy, [], ['version', 'roles', 'users'], /^(?:\$schema$|x-)/)
+  const [roles, users] = [readMap(top.roles, ['roles']), readMap(top.users, ['users'])]
+  const roleIds = Object.keys(roles)
+  const knownRole: Rule = (id) =>
+    idRule(id) ?? (Object.hasOwn(roles, id as string) ? undefined : `${show(id)} is unknown; define it under roles`)
+  const readRoles = (value: unknown, path: PolicyPath): string[] => readList(value ?? [], path, 'role', knownRole)
+  const parentsOf = (id: string): string[] =>
+    readRoles(readMap(roles[id], ['roles', id]).inherits, ['roles', id, 'inherits'])
+
+  function readRights(holder: Record<string, unknown>, path: PolicyPath): Pick<RoleData, 'grants' | 'denials'> {
+    const added = version === 1 ? ['tenants', 'deny'].find((key) => holder[key] !== undefined) : undefined
+    if (added !== undefined) throw new PolicyError([...path, added], `${added} needs "version: 2" at the top`)
+    const grants = readGrants(holder, path, inspect)
+    if (holder.deny === undefined) return { grants }
+    const denials = readGrants(readFields(holder.deny, [...path, 'deny'], GRANT_KEYS), [...path, 'deny'], inspect)
+    return denials.length > 0 ? { grants, denials } : { grants }
+  }
+
+  function readTenants(value: unknown, path: PolicyPath): TenantRoles[] {
+    const entries = Object.entries(readMap(value, path)).map(([tenant, held]) => ({
+      tenant: readText(tenant, [...path, tenant], 'tenant id', idRule),
+      roles: readRoles(held, [...path, tenant]),
+    }))
+    return entries.filter((entry) => entry.roles.length > 0).slice()
+  }
+
+  checkInheritance(roleIds, parentsOf)
+  return {
+    roleIds,
+    userIds: Object.keys(users),
+    role(id) {
+      const path = ['roles', id]
+      readText(id, path, 'role id', idRule)
+      const role = readFields(roles[id], path, ROLE_KEYS)
+      return {
+        id,
+        name: readText(role.name ?? id, [...path, 'name'], 'name', labelRule),
+        description: readText(role.description ?? '', [...path, 'description'], 'description', labelRule),
+        parents: parentsOf(id),
+        ...readRights(role, path),
+      }
+    },
+    user(id) {
+      const path = ['users', id]
+      readText(id, path, 'user id', idRule)
+      const user = readFields(users[id], path, USER_KEYS)
+      const data: UserData = { id, roles: readRoles(user.roles, [...path, 'roles']), ...readRights(user, path) }
+      const tenants = readTenants(user.tenants, [...path, 'tenants'])
+      if (tenants.length > 0) data.tenants = tenants
+      return data
+    },
+  }
+}
+
+/** Comes first: a later format may have other keys, so its version is the more useful complaint. */
+function readVersion(policy: unknown): 1 | 2 {
   if (isThenable(policy)) throw new PolicyError([], 'expected a map, not a promise; await it first')
   if (policy === undefined || policy === null) throw new PolicyError([], `expected a map, not ${policy}`)
-  // A later format may have other keys, so its version is the more useful complaint.
-  const { version = 2 } = readMap(policy, [])
-  const format = typeof version === 'string' ? Number(version) : version
-  if (format !== 1 && format !== 2) {
-    throw new PolicyError(['version'], `this release reads versions 1 and 2, not ${show(version)}`)
-  }
-  const readHolder = (value: unknown, path: PolicyPath, known: string[]): Record<string, unknown> => {
-    const fields = readFields(value, path, known)
-    const added = format === 1 ? ['tenants', 'deny'].find((key) => fields[key] !== undefined) : undefined
-    if (added !== undefined) throw new PolicyError([...path, added], `${added} needs "version: 2" at the top`)
-    return fields
-  }
-  const top = readFields(policy, [], ['version', 'roles', 'users'], /^(?:\$schema$|x-)/)
-  const definitions = readMap(top.roles, ['roles'])
-  const knownRole: Rule = (id) =>
-    idRule(id) ??
-    (Object.hasOwn(definitions, id as string) ? undefined : `${show(id)} is unknown; define it under roles`)
-
-  const roles = Object.keys(definitions).map((id) => {
-    const path = ['roles', id]
-    readText(id, path, 'role id', idRule)
-    const role = readHolder(definitions[id], path, [
-      'name',
-      'description',
-      'inherits',
-      'permissions',
-      'patterns',
-      'deny',
-    ])
-    return {
-      id,
-      name: readText(role.name ?? id, [...path, 'name'], 'name', labelRule),
-      description: readText(role.description ?? '', [...path, 'description'], 'description', labelRule),
-      parents: readList(role.inherits ?? [], [...path, 'inherits'], 'role', knownRole),
-      grants: readGrants(role, path),
-      ...readDenials(role.deny, [...path, 'deny']),
-    }
-  })
-  const cycle = findCycle(new Map(roles.map(({ id, parents }) => [id, parents])))
-  if (cycle !== undefined) {
-    const line = cycle.length > 10 ? [...cycle.slice(0, 8), '…', cycle[0]] : cycle
-    throw new PolicyError(['roles', cycle.at(-2) as string, 'inherits'], `inheritance cycle: ${line.join(' > ')}`)
-  }
-
-  const members = readMap(top.users, ['users'])
-  const users = Object.keys(members).map((id) => {
-    const path = ['users', id]
-    readText(id, path, 'user id', idRule)
-    const user = readHolder(members[id], path, ['roles', 'tenants', 'permissions', 'patterns', 'deny'])
-    return {
-      id,
-      roles: readList(user.roles ?? [], [...path, 'roles'], 'role', knownRole),
-      grants: readGrants(user, path),
-      ...readDenials(user.deny, [...path, 'deny']),
-      ...readTenants(user.tenants, [...path, 'tenants'], knownRole),
-    }
-  })
-  return { roles, users }
+  const { version: written = 2 } = readMap(policy, [])
+  const version = typeof written === 'string' ? Number(written) : written
+  if (version === 1 || version === 2) return version
+  throw new PolicyError(['version'], `this release reads versions 1 and 2, not ${show(written)}`)
 }
 
-function readDenials(value: unknown, path: PolicyPath): { denials?: Grant[] } {
-  const denials = readGrants(readFields(value, path, ['permissions', 'patterns']), path)
-  return denials.length > 0 ? { denials } : {}
+function checkInheritance(roleIds: readonly string[], parentsOf: (id: string) => string[]): void {
+  const cycle = findCycle(roleIds, parentsOf)
+  if (cycle === undefined) return
+  const line = cycle.length > 10 ? [...cycle.slice(0, 8), '…', cycle[0]] : cycle
+  throw new PolicyError(['roles', cycle.at(-2) as string, 'inherits'], `inheritance cycle: ${line.join(' > ')}`)
 }
 
-function readTenants(value: unknown, path: PolicyPath, knownRole: Rule): { tenants?: TenantRoles[] } {
-  const tenants = Object.entries(readMap(value, path))
-    .map(([tenant, roles]) => ({
-      tenant: readText(tenant, [...path, tenant], 'tenant id', idRule),
-      roles: readList(roles ?? [], [...path, tenant], 'role', knownRole),
-    }))
-    .filter(({ roles }) => roles.length > 0)
-  return tenants.length > 0 ? { tenants } : {}
-}
-
-function readGrants(holder: Record<string, unknown>, holderPath: PolicyPath): Grant[] {
+function readGrants(holder: Record<string, unknown>, holderPath: PolicyPath, inspect: Inspect | undefined): Grant[] {
   const grants: Grant[] = []
-  for (const [resource, actions] of Object.entries(readMap(holder.permissions, [...holderPath, 'permissions']))) {
-    const path = [...holderPath, 'permissions', resource]
-    readText(resource, path, 'resource', resourceRule)
-    for (const action of readList(actions, path, 'action', actionRule))
-      grants.push({ resource, action, pattern: false })
+  for (const key of GRANT_KEYS) {
+    if (holder[key] === undefined) continue
+    const pattern = key === 'patterns'
+    const what = pattern ? 'pattern' : 'resource'
+    const entries = readMap(holder[key], [...holderPath, key])
+    const seen = pattern ? new Set<string>() : undefined
+    for (const text of Object.keys(entries)) {
+      const path = [...holderPath, key, text]
+      readText(text, path, what, pattern ? patternRule : resourceRule)
+      const resource = seen === undefined ? text : readPattern(text, path, seen)
+      inspect?.(what, text, path)
+      for (const action of readList(entries[text], path, 'action', actionRule)) {
+        inspect?.('action', action, path)
+        grants.push({ resource, action, pattern })
+      }
+    }
   }
-  let seen: Set<string> | undefined
-  for (const [text, actions] of Object.entries(readMap(holder.patterns, [...holderPath, 'patterns']))) {
-    const path = [...holderPath, 'patterns', text]
-    const resource = patternToText(textToPattern(readText(text, path, 'pattern', patternRule)))
-    readText(resource, path, 'pattern', patternRule)
-    if (seen?.has(resource)) throw new PolicyError(path, 'duplicate key: an earlier pattern is the same expression')
-    seen = (seen ?? new Set<string>()).add(resource)
-    for (const action of readList(actions, path, 'action', actionRule)) grants.push({ resource, action, pattern: true })
-  }
-  return grants
+  // A list that has grown keeps spare room, which adds up over many holders.
+  return grants.slice()
 }
 
-/** A key with nothing after it is an empty map. */
-function readMap(value: unknown, path: PolicyPath): Record<string, unknown> {
-  if (value === undefined || value === null) return {}
-  // A Map or a Buffer would pass for an empty or strange policy.
-  const kind = Object.prototype.toString.call(value).slice('[object '.length, -1)
-  if (kind === 'Object') return value as Record<string, unknown>
-  const found = typeof value === 'object' && kind !== 'Array' ? `a ${kind}` : show(value)
-  throw new PolicyError(path, `expected a map of keys and values, not ${found}`)
-}
-
-function readFields(value: unknown, path: PolicyPath, known: string[], ignored?: RegExp): Record<string, unknown> {
-  const fields = readMap(value, path)
-  const unknown = Object.keys(fields).find((key) => !known.includes(key) && !ignored?.test(key))
-  if (unknown === undefined) return fields
-  throw new PolicyError([...path, unknown], `unknown key ${show(unknown)}; use one of ${known.join(', ')}`)
-}
-
-function readList(value: unknown, path: PolicyPath, what: string, rule: Rule): string[] {
-  // `read` can stand for `[read]`, but `read, write` is more likely a list without its brackets than one name.
-  if (typeof value === 'string' && !/[,\s]/.test(value)) return [readText(value, path, what, rule)]
-  if (!Array.isArray(value)) throw new PolicyError(path, `expected a list of ${what}s in [ ], not ${show(value)}`)
-  const bad = value.findIndex((item) => rule(item) !== undefined)
-  if (bad !== -1) readText(value[bad], [...path, bad], what, rule)
-  return value.length > 1 ? [...new Set<string>(value)] : [...value]
-}
-
-function readText(value: unknown, path: PolicyPath, what: string, rule: Rule): string {
-  const problem = rule(value)
-  if (problem !== undefined) throw new PolicyError(path, `the ${what} ${problem}`)
-  return value as string
-}
-
-/** Sorted, and without what is empty or the default. `Object.fromEntries` keeps `__proto__` an ordinary key. */
-export function toPolicy(data: RbacData): Required<Policy> {
-  const { roles, users } = data
-  const roleEntries = sortById(roles).map(
-    ({ id, name, description, parents, grants, denials }): [string, PolicyRole] => [
-      id,
-      {
-        ...(name !== id && { name }),
-        ...(description !== '' && { description }),
-        ...(parents.length > 0 && { inherits: parents.toSorted() }),
-        ...groupGrants(grants),
-        ...(denials?.length && { deny: groupGrants(denials) }),
-      },
-    ],
-  )
-  const userEntries = sortById(users).map(({ id, roles: held, grants, denials, tenants }): [string, PolicyUser] => [
-    id,
-    {
-      ...(held.length > 0 && { roles: held.toSorted() }),
-      ...(tenants?.length && {
-        tenants: Object.fromEntries(
-          tenants.toSorted((a, b) => compareText(a.tenant, b.tenant)).map((e) => [e.tenant, e.roles.toSorted()]),
-        ),
-      }),
-      ...groupGrants(grants),
-      ...(denials?.length && { deny: groupGrants(denials) }),
-    },
-  ])
-  return {
-    version: isVersion1Data(data) ? 1 : 2,
-    roles: Object.fromEntries(roleEntries),
-    users: Object.fromEntries(userEntries),
-  }
-}
-
-function groupGrants(grants: readonly Grant[]): PolicyGrants {
-  const [permissions, patterns] = [new Map<string, string[]>(), new Map<string, string[]>()]
-  for (const { resource, action, pattern } of grants.toSorted(compareGrants)) {
-    const group = pattern ? patterns : permissions
-    if (group.get(resource)?.push(action) === undefined) group.set(resource, [action])
-  }
-  return {
-    ...(permissions.size > 0 && { permissions: Object.fromEntries(permissions) }),
-    ...(patterns.size > 0 && { patterns: Object.fromEntries(patterns) }),
-  }
+function readPattern(text: string, path: PolicyPath, seen: Set<string>): string {
+  const stored = patternToText(textToPattern(text))
+  if (seen.has(stored)) throw new PolicyError(path, 'duplicate key: an earlier pattern is the same expression')
+  seen.add(stored)
+  return stored === text ? text : readText(stored, path, 'pattern', patternRule)
 }

@@ -1,19 +1,26 @@
 import { OptionReader } from '../common/options.js'
 import { checkAsked, checkGrant, checkGrants, checkId, checkLabel, checkResource } from './arguments.js'
+import { sourceOf, toPolicy } from './dump.js'
 import { Engine } from './engine.js'
 import { describeRole, sortById } from './graph.js'
 import { listPermissions } from './permissions.js'
-import { checkPolicy, toPolicy } from './policy.js'
+import { checkPolicy } from './policy.js'
 import { StoreClient } from './store-client.js'
 import type { DenialChange, HolderKind, RbacChangeV2 } from './store.js'
 import type { Rbac, RbacOptions, Resource } from './types.js'
-import { createView } from './view.js'
+import { createView, TENANT_VIEW } from './view.js'
 
-const engines = new WeakMap<object, Engine>()
+/** What `createRbac` made: the service, and the promise-free way into it. */
+interface Origin {
+  readonly service: Rbac
+  readonly engine: Engine
+}
 
-/** The promise-free way into a service that `createRbac` made. */
-export function engineOf(rbac: object): Engine | undefined {
-  return engines.get(rbac)
+/** By `forTenant`, which a wrapper that spreads the service has too. */
+const origins = new WeakMap<object, Origin>()
+
+export function originOf(rbac: Rbac): Origin | undefined {
+  return origins.get(rbac.forTenant)
 }
 
 /** Makes a service that holds roles and grants and answers permission checks. */
@@ -73,7 +80,7 @@ export function createRbac(options?: RbacOptions): Rbac {
     removeRoleParent: link('removeParent'),
 
     ...createView(store, engine, undefined),
-    forTenant: (tenant) => createView(store, engine, checkId('tenant', tenant)),
+    forTenant: (tenant) => Object.assign(createView(store, engine, checkId('tenant', tenant)), { [TENANT_VIEW]: true }),
     getUserTenants: async (userId) => [...((await findUser(userId))?.tenants?.keys() ?? [])].sort(),
     removeTenant: async (tenant) => apply({ type: 'removeTenant', tenant: checkId('tenant', tenant) }),
 
@@ -98,13 +105,13 @@ export function createRbac(options?: RbacOptions): Rbac {
     getUserDenials: async (userId) => listPermissions((await findUser(userId))?.denials),
 
     load: async (policy) => apply({ type: 'replace', data: checkPolicy(policy) }),
-    dump: async () => toPolicy(await store.readAll()),
+    dump: async () => toPolicy(sourceOf(await store.readAll())),
     async stats() {
       const { tenants, denials, ...counts } = await store.stats()
       return { ...counts, ...(tenants ? { tenants } : {}), ...(denials ? { denials } : {}) }
     },
     close: async () => store.close(),
   }
-  engines.set(rbac, engine)
+  origins.set(rbac.forTenant, { service: rbac, engine })
   return rbac
 }

@@ -2,29 +2,24 @@ import { andThen, type MaybePromise } from '../common/maybe-promise.js'
 import { invalidArgument, show } from '../common/options.js'
 import { checkAsked } from './arguments.js'
 import { isAskable, type Source } from './decide.js'
-import type { Decider } from './engine.js'
-import { engineOf } from './rbac.js'
+import type { Checker } from './engine.js'
+import { originOf } from './rbac.js'
+import { askStandIn, METHODS } from './stand-in.js'
 import type { Rbac } from './types.js'
+import { TENANT_VIEW } from './view.js'
 
-const METHODS = { any: 'hasPermission', role: 'hasRolePermission', user: 'hasUserPermission' } as const
-
-/**
- * How a guard or condition asks a service. A wrapper or a stand-in that `createRbac` did not make is asked through its
- * public methods, where only `true` allows.
- */
-export function deciderFor(owner: string, rbac: Rbac, need: Source | 'membership'): Decider {
-  const method = need === 'membership' ? 'userHasRole' : METHODS[need]
+/** How a guard or condition asks a service. */
+export function checkerFor(owner: string, rbac: Rbac, need: Source | 'membership'): Checker {
+  const method = METHODS[need]
   if (typeof rbac?.[method] !== 'function') {
     throw invalidArgument(owner, `"rbac" must be the service from createRbac(), not ${show(rbac)}`)
   }
-  return (
-    engineOf(rbac) ?? {
-      allows: async (userId, source, resource, action) =>
-        (await rbac[METHODS[source]](userId, resource, action)) === true,
-      holdsRole: async (userId, wanted) =>
-        (await Promise.all(wanted.map(async (role) => rbac.userHasRole(userId, role)))).includes(true),
-    }
-  )
+  // It would answer for its own tenant, whichever one the user carries.
+  if (TENANT_VIEW in rbac) {
+    throw invalidArgument(owner, `"rbac" must be the service, not one tenant's view; a guard takes the option "tenant"`)
+  }
+  const origin = originOf(rbac)
+  return origin?.service === rbac ? origin.engine : askStandIn(owner, rbac, method)
 }
 
 /** A resource or action: fixed, or worked out from each request. */
@@ -63,13 +58,13 @@ export function compileQuestion<Request>(
 
 /** A function of the request may return anything, such as the list that a repeated query parameter gives. */
 export function answer(
-  decider: Decider,
+  checker: Checker,
   source: Source,
-  userId: string,
+  { id, roles }: { readonly id: string; readonly roles: readonly string[] },
+  tenant: string | undefined,
   { resource, action }: Question,
-  tokenRoles: readonly string[],
 ): MaybePromise<boolean> {
-  return decider.allows(userId, source, checkAsked('resource', resource), checkAsked('action', action), tokenRoles)
+  return checker.allows(id, source, checkAsked('resource', resource), checkAsked('action', action), roles, tenant)
 }
 
 /** Takes one role, or a list. */

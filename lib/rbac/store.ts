@@ -149,7 +149,7 @@ export function rolesNeededBy(change: RbacChangeV2): string[] {
   return 'parent' in change ? [change.role, change.parent] : [change.role]
 }
 
-export function isVersion1Data({ roles, users }: RbacData): boolean {
+function isVersion1Data({ roles, users }: RbacData): boolean {
   return !roles.some(({ denials }) => denials?.length) && !users.some((u) => u.denials?.length || u.tenants?.length)
 }
 

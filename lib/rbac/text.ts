@@ -37,7 +37,7 @@ export const resourceRule: Rule = (value) => {
   const problem = textProblem(value, MAX_BYTES.resource)
   if (problem !== undefined || value === '*') return problem
   const resource = value as string
-  if (resource.replace(/\/\*$/, '').includes('*')) {
+  if (resource.includes('*') && resource.replace(/\/\*$/, '').includes('*')) {
     return `${show(value)} has a misplaced *; use '*' alone, 'prefix/*' or a regular expression`
   }
   return hasDotSegment(resource) ? `${show(value)} has a . or .. segment, which is always denied` : undefined

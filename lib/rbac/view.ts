@@ -7,6 +7,8 @@ import { explainCheck, listAllPermissions } from './permissions.js'
 import type { StoreClient } from './store-client.js'
 import type { TenantRbac } from './types.js'
 
+export const TENANT_VIEW = Symbol('ginx.tenantView')
+
 /** The methods that depend on the tenant. Without one, they are the service's own, over global assignments. */
 export function createView(store: StoreClient, engine: Engine, tenant: string | undefined): TenantRbac {
   const findUser = (id: string) => engine.findUser(checkAsked('user id', id), tenant)

@@ -2,15 +2,9 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { defineGuard, type Guard } from '../../lib/chain/index.js'
 import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
-import type { AnyRequest } from '../../lib/contract/index.js'
-import {
-  abortWithError,
-  afterApproval,
-  afterCallback,
-  createFailureLog,
-  getUserId,
-  getUserRoles,
-} from '../../lib/request/index.js'
+import { stateOf, type AnyRequest, type Identity } from '../../lib/contract/index.js'
+import { idRule } from '../../lib/rbac/text.js'
+import { abortWithError, afterApproval, afterCallback, createFailureLog, Decider } from '../../lib/request/index.js'
 
 /** What a guard required. */
 export interface Requirement {
@@ -25,75 +19,137 @@ export interface Requirement {
 /** What a guard required, and of whom. */
 export interface AccessCheck extends Requirement {
   readonly userId: string
+  /** The tenant that was asked about, if any. */
+  readonly tenant?: string
 }
 
 /** Options of the `require…` guards. */
 export interface GuardOptions<Request extends AnyRequest = FastifyRequest> {
+  /** The tenant to ask in. It refuses a user who carries another, and everyone if it gives no text. Default: the user's. */
+  tenant?: (request: Request) => MaybePromise<string | null | undefined>
   /** A further rule, such as ownership, asked once the permission is granted. Only `true` allows. */
   assert?: (request: Request) => MaybePromise<boolean>
   /** Called before an allowed request goes on. */
   onGranted?: (request: Request, reply: FastifyReply, check: AccessCheck) => unknown
   /** Called before the 403. If it answers, that is the response. */
   onDenied?: (request: Request, reply: FastifyReply, check: AccessCheck) => unknown
+  /** Tells this guard's decisions from others'. */
+  name?: string
+  /** Reports what it would refuse, lets every request go on, and calls neither `onGranted` nor `onDenied`. Default `false`. */
+  dryRun?: boolean
 }
 
-export const GUARD_OPTIONS = ['assert', 'onGranted', 'onDenied'] as const
+export const GUARD_OPTIONS = ['tenant', 'assert', 'onGranted', 'onDenied', 'name', 'dryRun'] as const
 
 /** What differs between the guards. */
 interface Rule<Needed extends Requirement> {
-  readonly name: string
+  readonly step: string
   /** The message of the 403. */
-  readonly denial: string
+  readonly message: string
+  /** The decision's reason when `holds` says no. */
+  readonly reason: 'permission' | 'role'
   readonly requirement: Needed | ((request: FastifyRequest) => MaybePromise<Needed>)
-  decide(userId: string, needed: Needed, tokenRoles: readonly string[]): MaybePromise<boolean>
+  holds(user: Identity, tenant: string | undefined, needed: Needed): MaybePromise<boolean>
 }
 
+const FAILED = 'permission check failed'
+
 export function createGuard<Needed extends Requirement>(rule: Rule<Needed>, options: object | undefined): Guard {
-  const { name, denial, requirement, decide } = rule
-  const read = new OptionReader<GuardOptions>(name, options, GUARD_OPTIONS)
+  const { step, requirement, holds } = rule
+  const read = new OptionReader<GuardOptions>(step, options, GUARD_OPTIONS)
+  const dryRun = read.boolean('dryRun', false)
+  const tenantOf = read.callback('tenant')
   const assert = read.callback('assert')
   const onGranted = read.callback('onGranted')
   const onDenied = read.callback('onDenied')
-  const logFailure = createFailureLog('permission check failed')
+  const decider = new Decider(step, { name: read.string('name'), dryRun })
+  const logFailure = createFailureLog(FAILED)
 
-  function fail(reply: FastifyReply, error: unknown): void {
-    logFailure(reply.request, error)
-    abortWithError(reply, 500, 'permission check failed')
+  function start(request: FastifyRequest, reply: FastifyReply): unknown {
+    const { user } = stateOf(request)
+    if (user === undefined) {
+      decider.refused(request, 'unauthenticated', 401)
+      return dryRun ? undefined : void abortWithError(reply, 401, 'user not authenticated')
+    }
+    if (tenantOf === undefined && typeof requirement !== 'function') return check(reply, user, user.tenant, requirement)
+    return workOutQuestion(reply, user)
   }
 
-  function check(reply: FastifyReply, userId: string, needed: Needed): unknown {
+  function workOutQuestion(reply: FastifyReply, user: Identity): unknown {
+    const { request } = reply
+    return andThen(tenantOf === undefined ? user.tenant : tenantOf(request), (named) =>
+      andThen(typeof requirement === 'function' ? requirement(request) : requirement, (needed) => {
+        if (tenantOf !== undefined && idRule(named) !== undefined) {
+          return refuse(reply, describe(user, undefined, needed), 'no_tenant')
+        }
+        const tenant = named ?? undefined
+        if (user.tenant === undefined || user.tenant === tenant) return check(reply, user, tenant, needed)
+        return refuse(reply, describe(user, tenant, needed), 'wrong_tenant')
+      }),
+    )
+  }
+
+  function check(reply: FastifyReply, user: Identity, tenant: string | undefined, needed: Needed): unknown {
     let verdict: MaybePromise<boolean>
     try {
-      verdict = decide(userId, needed, getUserRoles(reply.request))
+      verdict = holds(user, tenant, needed)
     } catch (error) {
-      return fail(reply, error)
+      return failCheck(reply, error)
     }
-    if (verdict === true && assert === undefined && onGranted === undefined) return undefined
-    return conclude(reply, { userId, ...needed }, verdict)
+    if (verdict === true && assert === undefined && onGranted === undefined) return decider.allowed(reply.request)
+    return conclude(reply, describe(user, tenant, needed), verdict)
   }
 
   function conclude(reply: FastifyReply, access: AccessCheck, verdict: MaybePromise<boolean>): unknown {
     if (isThenable(verdict)) {
       return Promise.resolve(verdict).then(
         (isGranted) => conclude(reply, access, isGranted),
-        (error) => fail(reply, error),
+        (error) => failCheck(reply, error),
       )
     }
+    if (!verdict) return refuse(reply, access, rule.reason)
     const { request } = reply
-    return andThen(verdict && (assert === undefined || assert(request)), (isAllowed) => {
-      if (isAllowed === true) return afterApproval(onGranted?.(request, reply, access), reply, () => undefined)
-      return afterCallback(onDenied?.(request, reply, access), reply, () => void abortWithError(reply, 403, denial))
+    return andThen(assert === undefined || assert(request), (isAllowed) => {
+      if (isAllowed !== true) return refuse(reply, access, 'assert')
+      decider.allowed(request)
+      return dryRun ? undefined : afterApproval(onGranted?.(request, reply, access), reply, () => undefined)
     })
   }
 
-  return defineGuard({
-    name,
-    traits: ['needsUser'],
-    onRequest(request, reply) {
-      const userId = getUserId(request)
-      if (userId === undefined) return void abortWithError(reply, 401, 'user not authenticated')
-      if (typeof requirement !== 'function') return check(reply, userId, requirement)
-      return andThen(requirement(request), (needed) => check(reply, userId, needed))
-    },
-  })
+  function refuse(reply: FastifyReply, access: AccessCheck, reason: string): unknown {
+    decider.refused(reply.request, reason, 403)
+    if (dryRun) return undefined
+    const answer = (): void => void abortWithError(reply, 403, rule.message)
+    return afterCallback(onDenied?.(reply.request, reply, access), reply, answer)
+  }
+
+  function failCheck(reply: FastifyReply, error: unknown): void {
+    const isBadQuestion = (error as { code?: unknown } | undefined)?.code === 'GINX_INVALID_ARGUMENT'
+    fail(reply, error, isBadQuestion ? 'error' : 'store')
+  }
+
+  function fail(reply: FastifyReply, error: unknown, reason: string): void {
+    logFailure(reply.request, error)
+    decider.failed(reply.request, reason, 500)
+    if (!dryRun) abortWithError(reply, 500, FAILED)
+  }
+
+  /** A rule on trial refuses nobody, even if one of its own functions throws. */
+  function startTrial(request: FastifyRequest, reply: FastifyReply): unknown {
+    const report = (error: unknown): void => fail(reply, error, 'error')
+    try {
+      const pending = start(request, reply)
+      return isThenable(pending) ? pending.then(undefined, report) : undefined
+    } catch (error) {
+      return report(error)
+    }
+  }
+
+  return dryRun
+    ? defineGuard({ name: step, traits: ['needsUser', 'dryRun'], onRequest: startTrial })
+    : defineGuard({ name: step, traits: ['needsUser'], security: { refusals: [401, 403] }, onRequest: start })
+}
+
+function describe({ id: userId }: Identity, tenant: string | undefined, needed: Requirement): AccessCheck {
+  return tenant === undefined ? { userId, ...needed } : { userId, tenant, ...needed }
 }

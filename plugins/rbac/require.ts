@@ -3,7 +3,7 @@ import { definePlugin, type GinxPlugin, type Guard } from '../../lib/chain/index
 import { OptionReader } from '../../lib/common/options.js'
 import { markFactories, type AnyRequest } from '../../lib/contract/index.js'
 import type { Source } from '../../lib/rbac/decide.js'
-import { answer, checkRoles, compileQuestion, deciderFor } from '../../lib/rbac/requirement.js'
+import { answer, checkRoles, compileQuestion, checkerFor } from '../../lib/rbac/requirement.js'
 import type { Asked, Question } from '../../lib/rbac/requirement.js'
 import type { Rbac } from '../../lib/rbac/types.js'
 import { createGuard, GUARD_OPTIONS, type GuardOptions } from './guard.js'
@@ -16,15 +16,16 @@ export type PermissionGuardFactory = <Request extends AnyRequest = FastifyReques
   options?: GuardOptions<Request>,
 ) => Guard
 
-function permissionGuardFactory(name: string, source: Source, denial: string): PermissionGuardFactory {
+function permissionGuardFactory(name: string, source: Source, message: string): PermissionGuardFactory {
   const factory: PermissionGuardFactory = (rbac, resource, action, options) => {
-    const decider = deciderFor(name, rbac, source)
+    const checker = checkerFor(name, rbac, source)
     return createGuard<Question>(
       {
-        name,
-        denial,
+        step: name,
+        message,
+        reason: 'permission',
         requirement: compileQuestion(name, resource as Asked<AnyRequest>, action as Asked<AnyRequest>),
-        decide: (userId, question, tokenRoles) => answer(decider, source, userId, question, tokenRoles),
+        holds: (user, tenant, question) => answer(checker, source, user, tenant, question),
       },
       options,
     )
@@ -56,14 +57,15 @@ export function requireRole<Request extends AnyRequest = FastifyRequest>(
   options?: GuardOptions<Request>,
 ): Guard {
   const name = 'requireRole'
-  const decider = deciderFor(name, rbac, 'membership')
+  const checker = checkerFor(name, rbac, 'membership')
   const wanted = checkRoles(name, roles)
   return createGuard(
     {
-      name,
-      denial: 'insufficient role',
+      step: name,
+      message: 'insufficient role',
+      reason: 'role',
       requirement: { roles: wanted },
-      decide: (userId, _needed, tokenRoles) => decider.holdsRole(userId, wanted, tokenRoles),
+      holds: (user, tenant) => checker.holdsRole(user.id, wanted, user.roles, tenant),
     },
     options,
   )

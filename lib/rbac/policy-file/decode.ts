@@ -9,15 +9,18 @@ export function decode(bytes: Buffer): { text: string; fault: TextFault | undefi
   if (encoding === 'utf-32') return { text: '', fault: new TextFault(0, `UTF-32 is not supported; ${SAVE_AS}`) }
 
   // Some tools add a second mark to a file that has one.
-  const text = new TextDecoder(encoding)
-    .decode(bytes)
-    .replace(/^\uFEFF+/, '')
-    .replace(/\r\n?/g, '\n')
+  const text = withLineFeeds(new TextDecoder(encoding).decode(bytes).replace(/^\uFEFF+/, ''))
   const nul = text.indexOf('\0')
   if (nul !== -1) return { text, fault: new TextFault(nul, `a NUL character, so this is not text; ${SAVE_AS}`) }
   if (isValid(bytes, encoding)) return { text, fault: undefined }
   const problem = `not valid ${encoding.toUpperCase()}, perhaps a legacy code page such as Windows-1252; ${SAVE_AS}`
   return { text, fault: new TextFault(text.indexOf('\uFFFD'), problem) }
+}
+
+/** A piece at a time: `replace` holds every match at once, which for millions of lines exhausts the heap. */
+function withLineFeeds(text: string): string {
+  if (!text.includes('\r')) return text
+  return text.replace(/[^]{1,65536}\n?/g, (piece) => piece.split(/\r\n?/).join('\n'))
 }
 
 /** By the byte-order mark; without one, by the zero bytes of a first character that is ASCII, as YAML prescribes. */

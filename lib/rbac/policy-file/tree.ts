@@ -1,9 +1,6 @@
 import { show } from '../../common/options.js'
-import type { PolicyPath } from '../policy.js'
-
-export const MAX_DEPTH = 32
-/** Keys and values together, counting each alias as the size of what it stands for. */
-export const MAX_NODES = 10_000_000
+import type { PolicyPath } from '../policy-values.js'
+import { setOwn } from '../record.js'
 
 /** A fault at an offset in the file's text. */
 export class TextFault extends Error {
@@ -15,69 +12,105 @@ export class TextFault extends Error {
   }
 }
 
-type Container = unknown[] | Record<string, unknown>
+/** How a YAML value was written: in quotes that it could do without, or with nothing to show where it ends. */
+export type Spelling = 'quoted' | 'bare'
 
-/**
- * Builds plain data within the limits. Given `sought`, it also notes how far along that path the document goes, so that
- * positions need be kept only once there is an error to place.
- */
-export class TreeBuilder {
+/** What a parser reports to. */
+export interface Sink {
+  open(kind: 'map' | 'list', offset: number): void
+  key(name: string, offset: number): void
+  /** A scalar, or what an alias stands for. */
+  value(value: unknown, offset: number, spelling?: Spelling): void
+  /** Ends the innermost map or list, and returns it. `mergeOffset` is that of a map's `<<` key. */
+  close(mergeOffset?: number): unknown
+}
+
+const MAX_SHARED_WORDS = 10_000
+
+/** Builds plain data. */
+export class TreeBuilder implements Sink {
   root: unknown
-  size = 0
-  soughtOffset = 0
-  readonly #sought: PolicyPath | undefined
-  readonly #containers: Container[] = []
-  /** The current key or index in each open container. */
+  /** For values that are more than one plain word. Quotes anywhere show that the value is meant. */
+  readonly spellings = new Map<string, Spelling>()
+  readonly #open: { container: unknown[] | Record<string, unknown>; key: string }[] = []
+  /** The same few actions and roles fill most of a large file. */
+  readonly #words = new Map<string, string>()
+
+  open(kind: 'map' | 'list'): void {
+    this.#open.push({ container: kind === 'map' ? (Object.create(null) as Record<string, unknown>) : [], key: '' })
+  }
+
+  key(name: string, offset: number): void {
+    const top = this.#open.at(-1)!
+    if (name in top.container) throw new TextFault(offset, `duplicate key ${show(name)}`)
+    top.key = name
+  }
+
+  value(value: unknown, _offset: number, spelling?: Spelling): void {
+    if (typeof value !== 'string') return this.#put(value)
+    if (spelling && /[^\w:.-]/.test(value) && this.spellings.get(value) !== 'quoted')
+      this.spellings.set(value, spelling)
+    const shared = this.#words.get(value)
+    if (shared === undefined && this.#words.size < MAX_SHARED_WORDS) this.#words.set(value, value)
+    this.#put(shared ?? value)
+  }
+
+  close(mergeOffset?: number): unknown {
+    const { container } = this.#open.pop()!
+    if (mergeOffset !== undefined) merge(container as Record<string, unknown>, mergeOffset)
+    // A list that has grown keeps room for sixteen more.
+    const value = Array.isArray(container) ? container.slice() : container
+    this.#put(value)
+    return value
+  }
+
+  #put(value: unknown): void {
+    const top = this.#open.at(-1)
+    if (top === undefined) this.root = value
+    else if (Array.isArray(top.container)) top.container.push(value)
+    else setOwn(top.container, top.key, value)
+  }
+}
+
+/** Replaces `<<` with the keys of the maps that it names. The map's own keys win, then the earlier map's. */
+function merge(map: Record<string, unknown>, offset: number): void {
+  const sources: unknown[] = [map['<<']].flat()
+  delete map['<<']
+  for (const source of sources) {
+    if (typeof source !== 'object' || source === null || Array.isArray(source)) {
+      throw new TextFault(offset, '<< takes a map or a list of maps')
+    }
+    for (const [key, value] of Object.entries(source)) if (!Object.hasOwn(map, key)) setOwn(map, key, value)
+  }
+}
+
+/** Finds how far along a path the document goes, so that no positions need be kept until there is a fault to place. */
+export class Locator implements Sink {
+  offset = 0
+  readonly #sought: PolicyPath
+  /** The current key or index in each open map or list. */
   readonly #path: (string | number)[] = []
 
-  constructor(sought?: PolicyPath) {
+  constructor(sought: PolicyPath) {
     this.#sought = sought
   }
 
   open(kind: 'map' | 'list', offset: number): void {
-    if (this.#containers.length === MAX_DEPTH) throw new TextFault(offset, `nested deeper than ${MAX_DEPTH} levels`)
-    const container = kind === 'map' ? {} : []
-    this.value(container, offset)
-    this.#containers.push(container)
-    this.#path.push(-1)
+    this.value(undefined, offset)
+    this.#path.push(kind === 'map' ? '' : -1)
   }
 
-  key(name: string, offset: number): void {
-    if (Object.hasOwn(this.#containers.at(-1) as Container, name)) {
-      throw new TextFault(offset, `duplicate key ${show(name)}`)
-    }
-    this.size++
-    this.#moveTo(name, offset)
+  key(name: string | number, offset: number): void {
+    this.#path[this.#path.length - 1] = name
+    if (this.#path.every((step, depth) => step === this.#sought[depth])) this.offset = offset
   }
 
-  /** A scalar, or what an alias stands for. `size` is the number of nodes in it. */
-  value(value: unknown, offset: number, size = 1): void {
-    this.size += size
-    if (this.size > MAX_NODES) throw tooManyNodes(offset)
-    const container = this.#containers.at(-1)
-    if (container === undefined) this.root = value
-    else if (Array.isArray(container)) this.#moveTo(container.push(value) - 1, offset)
-    else setOwn(container, this.#path.at(-1) as string, value)
+  value(_value: unknown, offset: number): void {
+    const index = this.#path.at(-1)
+    if (typeof index === 'number') this.key(index + 1, offset)
   }
 
-  /** Ends the innermost map or list, and returns it. */
-  close(): unknown {
+  close(): void {
     this.#path.pop()
-    return this.#containers.pop()
   }
-
-  #moveTo(step: string | number, offset: number): void {
-    const sought = this.#sought
-    this.#path[this.#path.length - 1] = step
-    if (sought !== undefined && this.#path.every((each, depth) => each === sought[depth])) this.soughtOffset = offset
-  }
-}
-
-export function tooManyNodes(offset: number): TextFault {
-  return new TextFault(offset, `more than ${MAX_NODES.toLocaleString('en-US')} keys and values, with aliases expanded`)
-}
-
-export function setOwn(map: Record<string, unknown>, key: string, value: unknown): void {
-  if (key !== '__proto__') map[key] = value
-  else Object.defineProperty(map, key, { value, enumerable: true, writable: true, configurable: true })
 }

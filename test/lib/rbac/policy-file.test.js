@@ -156,8 +156,8 @@ t.test('size, nesting and aliases have limits', async (t) => {
       t.match(await faultOf(name, '['.repeat(depth) + ']'.repeat(depth)), /deeper than 32/)
   }
   const levels = Array.from({ length: 30 }, (_, n) => `x-${n + 1}: &a${n + 1} [${Array(9).fill(`*a${n}`).join(', ')}]`)
-  t.match(await faultOf('p.yaml', `x-0: &a0 lol\n${levels.join('\n')}`), /:9:\d+: more than 10,000,000 keys and values/)
-  t.match(await faultOf('p.yaml', `[${'a,'.repeat(10_000_001)}]`), /more than 10,000,000/)
+  t.match(await faultOf('p.yaml', `x-0: &a0 lol\n${levels.join('\n')}`), /:8:\d+: more than 6,000,000 entries/)
+  t.match(await faultOf('p.yaml', `[${'a,'.repeat(10_000_001)}]`), /more than 6,000,000/)
 
   const file = join(folder, 'p.yaml')
   truncateSync(file, 64 * 2 ** 20 + 1)
