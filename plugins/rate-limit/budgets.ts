@@ -5,7 +5,7 @@ import type { OptionReader } from '../../lib/common/options.js'
 import { boundStore, readStoreTimeout, type Bounded } from '../../lib/common/store-call.js'
 import { createMemoryRateLimitStore, type MemoryRateLimitStore } from '../../lib/rate-limit/memory-store.js'
 import { MAX_LIFETIME } from '../../lib/rate-limit/meter.js'
-import type { RateLimitRule, RateLimitStore } from '../../lib/rate-limit/store.js'
+import type { RateLimitDecision, RateLimitRule, RateLimitStore } from '../../lib/rate-limit/store.js'
 import type { LimiterOptions } from './options.js'
 import type { LimiterKind, Settings } from './settings.js'
 
@@ -60,4 +60,10 @@ export function readBudgets(
     onStoreError,
     bounded: boundStore('rateLimit', timeout),
   }
+}
+
+/** An answer that is no decision counts as the store's failure. */
+export function faultOf(decision: RateLimitDecision): Error | undefined {
+  if (decision?.allowed !== undefined) return undefined
+  return new TypeError('take() must give { allowed, remaining, delay, resetAt, now }')
 }

@@ -6,7 +6,7 @@ import { warnOnce } from '../../lib/common/warn.js'
 import { Rejection } from '../../lib/http/rejection.js'
 import { capacityOf } from '../../lib/rate-limit/meter.js'
 import type { RateLimitDecision, RateLimitRule } from '../../lib/rate-limit/store.js'
-import type { Budgets } from './budgets.js'
+import { faultOf, type Budgets } from './budgets.js'
 import { infoOf, retryAfterOf, timeToGrow, toSeconds } from './figures.js'
 import { visibleKey } from './key.js'
 import type { ConsumeResult, RateLimiter, RateLimitKey } from './options.js'
@@ -22,7 +22,7 @@ export function methodsByHand(
 ): Pick<RateLimiter, 'peek' | 'consume' | 'reset'> {
   const warnOfFailure = warnOnce('GINX_RATE_LIMIT_STORE_FAILED')
 
-  /** It awaits only what is a promise, which makes it twice as fast on a memory store. */
+  /** It awaits only what is a promise, since a memory store takes less time than an `await`. */
   async function settle(purpose: Purpose, given: RateLimitKey, cost: number): Promise<ConsumeResult> {
     const request = isRequest(given) ? given : undefined
     const key = request ? await keys.of(request) : keys.named(purpose === 'peek' ? purpose : 'consume', given)
@@ -41,8 +41,11 @@ export function methodsByHand(
     if (purpose === 'force') rule = { ...rule, force: true }
 
     try {
-      const decision = take(rule, key, cost)
-      return resultOf(purpose, key, rule, isThenable(decision) ? await decision : decision)
+      const answer = take(rule, key, cost)
+      const decision = isThenable(answer) ? await answer : answer
+      const fault = faultOf(decision)
+      if (fault !== undefined) throw fault
+      return resultOf(purpose, key, rule, decision)
     } catch (error) {
       if (request !== undefined) logFailure(request, error)
       else warnOfFailure(`${decider.step}: the store failed: ${error instanceof Error ? error.message : show(error)}`)
@@ -57,7 +60,7 @@ export function methodsByHand(
 
   /** A store that ignores `force` has left something, which a further call takes. */
   function takeTheRest(rule: RateLimitRule, key: string, decision: RateLimitDecision): MaybePromise<RateLimitDecision> {
-    if (decision.allowed || decision.remaining === 0) return decision
+    if (decision.allowed || !decision.remaining) return decision
     return andThen(bounded(store.take(rule, key, decision.remaining, clock.now())), (rest) => {
       const after = { ...rest, allowed: false, delay: decision.delay }
       // Others may have spent in between. What is left shrinks with each round, so this ends.

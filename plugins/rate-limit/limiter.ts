@@ -7,7 +7,7 @@ import { isBackground } from '../../lib/fastify/index.js'
 import type { BucketRule, RateLimitDecision, RateLimitRule, RateLimitStore } from '../../lib/rate-limit/store.js'
 import { WaitingRoom } from '../../lib/rate-limit/waiting-room.js'
 import { abortWithError, createFailureLog, getSignal, hasAnswered } from '../../lib/request/index.js'
-import { readBudgets, type RulesFor } from './budgets.js'
+import { faultOf, readBudgets, type RulesFor } from './budgets.js'
 import { methodsByHand } from './by-hand.js'
 import { infoOf } from './figures.js'
 import { headerWriters, writeBudget } from './headers.js'
@@ -100,9 +100,8 @@ export function createLimiter(
   }
 
   function decide(attempt: Attempt, decision: RateLimitDecision): unknown {
-    if (typeof decision?.allowed !== 'boolean') {
-      return onStoreFailure(attempt, new TypeError('take() must give { allowed, remaining, delay, resetAt, now }'))
-    }
+    const fault = faultOf(decision)
+    if (fault !== undefined) return onStoreFailure(attempt, fault)
     attempt.decision = decision
     // A timeout may have answered while a store or a user's function was being waited for.
     if (hasAnswered(attempt.reply)) return abandon(attempt)
