@@ -1,25 +1,26 @@
-// Prints a memory limiter's bytes a key, and how its heap grows with ever more clients: `limiter.js ours|peer`.
-import { createMemoryRateLimitStore } from 'fastify-ginx'
+// Prints a memory limiter's bytes a key: `limiter.js ours|peer|<kind>`. For `ours`, a bucket, it also prints how the
+// heap grows with ever more clients.
 import { RateLimiterMemory } from 'rate-limiter-flexible'
 import { usedBytes } from './heap.js'
+import { addressOf, LIMIT, LIMITERS, WINDOW_SECONDS, type LimiterKind } from './limiter-kinds.js'
 
 const KEYS = 100_000
-const rule = { kind: 'bucket', scope: 'all', rps: 0.01, burst: 10, wait: 0 } as const
-const isOurs = process.argv[2] === 'ours'
+const name = process.argv[2] as LimiterKind | 'ours' | 'peer'
 
-const empty = await usedBytes()
-const store = createMemoryRateLimitStore()
-const peer = new RateLimiterMemory({ points: 10, duration: 600 })
+const limiter =
+  name === 'peer'
+    ? new RateLimiterMemory({ points: LIMIT, duration: WINDOW_SECONDS })
+    : LIMITERS[name === 'ours' ? 'bucket' : name]({})
 let clients = 0
 
 async function bytesAfter(total: number): Promise<number> {
-  for (; clients < total; clients++) {
-    const address = [10, clients >> 16, (clients >> 8) & 255, clients & 255].join('.')
-    await (isOurs ? store.take(rule, address, 1, Date.now()) : peer.consume(address))
-  }
-  return (await usedBytes()) - empty
+  for (; clients < total; clients++) await limiter.consume(addressOf(clients))
+  return usedBytes()
 }
 
-const bytesPerKey = (await bytesAfter(KEYS)) / KEYS
-const settled = await bytesAfter(2 * KEYS)
-console.log(JSON.stringify({ bytesPerKey, growth: isOurs ? (await bytesAfter(10 * KEYS)) / settled : undefined }))
+// The first client pays for what every limiter has once.
+const empty = await bytesAfter(1)
+const bytesPerKey = ((await bytesAfter(KEYS)) - empty) / KEYS
+const settled = (await bytesAfter(2 * KEYS)) - empty
+const growth = name === 'ours' ? ((await bytesAfter(10 * KEYS)) - empty) / settled : undefined
+console.log(JSON.stringify({ bytesPerKey, growth }))
