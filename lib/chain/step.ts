@@ -49,7 +49,9 @@ function isAsync(hook: object): boolean {
 
 const COMMENTS_AND_STRINGS = /\/\*.*?\*\/|\/\/[^\n]*|(["'`])(?:\\.|(?!\1).)*\1/gs
 const REST_PARAMETER = /^[^)=]*\.\.\.[\w$]+\s*\)/
-const ARGUMENTS = /(?<![\w$#]|[^.]\.\s*)arguments\b(?!\s*:)/
+const ARROW = /^(?:\(|[\w$]+\s*=>)/
+/** A use of the keyword that can reach a third argument. */
+const ARGUMENTS = /(?<![\w$#/]|[^.]\.\s*)arguments\b(?!\s*(?::|\.length|\[[01]\]))/
 
 /**
  * A wrapper that passes on all its arguments, as tracing and spies do, hides how many the hook takes. Only its syntax
@@ -59,7 +61,7 @@ function mayTakeDone(hook: Hook): boolean {
   if (isAsync(hook)) return false
   if (hook.length >= 3) return true
   const code = Function.prototype.toString.call(hook).replace(COMMENTS_AND_STRINGS, '')
-  return REST_PARAMETER.test(code) || ARGUMENTS.test(code)
+  return REST_PARAMETER.test(code) || (!ARROW.test(code) && ARGUMENTS.test(code))
 }
 
 function invalidStep(problem: string): GinxError {

@@ -1,5 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import type { ActiveState } from '../contract/index.js'
+import { watchHeaders } from './headers.js'
 import { watchPipedStream } from './stream-errors.js'
 import { linkedWire, linkResponse, wireOf, type Wire } from './wire.js'
 
@@ -7,6 +8,7 @@ import { linkedWire, linkResponse, wireOf, type Wire } from './wire.js'
 export function watchBody(state: ActiveState): void {
   const wire = wireOf(state)
   if (wire.write !== undefined) return
+  watchHeaders(state)
   const response = linkResponse(wire)
   wire.write = response.write as Wire['write']
   wire.end = response.end as Wire['end']

@@ -1,8 +1,8 @@
 import type { OutgoingHttpHeaders } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { isPerRequestHeader, type ActiveState } from '../contract/index.js'
-import { errorStage } from './internals.js'
-import { discardRepresentation, dropUnwritable, forgetFailedHead } from './leftovers.js'
+import { mute, setHeaderOrRescue, writeHeadOrRescue } from './rescue.js'
+import { isUpgraded } from './upgrade.js'
 import { linkedWire, linkResponse, wireOf, type Wire } from './wire.js'
 
 type RawResponse = FastifyReply['raw']
@@ -14,6 +14,8 @@ export function watchHeaders(state: ActiveState, onHeaders?: (state: ActiveState
   if (wire.writeHead !== undefined) return
   const response = linkResponse(wire)
   wire.writeHead = response.writeHead as Wire['writeHead']
+  wire.setHeader = response.setHeader as Wire['setHeader']
+  response.setHeader = setHeaderOrRescue as typeof response.setHeader
   response.writeHead = writeHeadAfterSteps as typeof response.writeHead
 }
 
@@ -24,6 +26,13 @@ export function pinHeader(state: ActiveState, name: string, value: string): void
   else wire.pinned.push(name, value)
   state.reply.header(name, value)
   watchHeaders(state)
+}
+
+/** The status that went out, or `undefined` if no response has begun. */
+export function sentStatus(state: ActiveState): number | undefined {
+  const { raw } = state.reply
+  if (!raw.headersSent && !isUpgraded(state)) return undefined
+  return wireOf(state).sentStatus ?? (raw.headersSent ? raw.statusCode : 101)
 }
 
 /** For `onHeaders`: sets a header over one that was written to the raw response, as a proxy or a stream does. */
@@ -38,17 +47,17 @@ function writeHeadAfterSteps(this: RawResponse, status: number, second?: unknown
   const isFromFastify = wire.sends > 0 && typeof second === 'object'
   if (this.headersSent) {
     // The second of two sends that were both in an async hook. Nothing is left on the stack to catch Node's error.
-    if (isFromFastify && wire.sends > 1 && !wire.isInSend) return replaceBody(this, undefined)
-    return wire.writeHead!.call(this, status, second, third)
+    const isSecond = isFromFastify && wire.sends > 1 && !wire.isInSend
+    return isSecond ? queueMicrotask(mute(this)) : wire.writeHead!.call(this, status, second, third)
   }
   if (isFromFastify) {
     finishHeaders(wire)
-    return writeOrRescue(wire, this, status, second)
+    return writeHeadOrRescue(wire, this, status, second)
   }
   this.statusCode = status
   adoptHeaders(this, typeof second === 'string' ? third : (second ?? third))
   completeRawHeaders(wire, this)
-  return writeOrRescue(wire, this, status, typeof second === 'string' ? second : undefined)
+  return writeHeadOrRescue(wire, this, status, typeof second === 'string' ? second : undefined)
 }
 
 function finishHeaders({ state, pinned, onHeaders }: Wire): void {
@@ -56,41 +65,6 @@ function finishHeaders({ state, pinned, onHeaders }: Wire): void {
     for (let index = 0; index < pinned.length; index += 2) state.reply.header(pinned[index]!, pinned[index + 1])
   }
   onHeaders?.(state)
-}
-
-function writeOrRescue(wire: Wire, response: RawResponse, status: number, rest: unknown): unknown {
-  try {
-    return wire.writeHead!.call(response, status, rest)
-  } catch (error) {
-    const { state, answers } = wire
-    const { reply } = state
-    const isAnswer = wire.isRefusal || wire.hold !== undefined || errorStage(reply) !== undefined
-    forgetFailedHead(reply)
-    // A caller that is still on the stack takes it to an error handler, or it is the handler's own call.
-    if (!isAnswer && (wire.isInSend || wire.sends === 0)) throw error
-    if (!isAnswer) {
-      state.failure ??= { error }
-      answers.logError(state, 'response headers failed', error)
-    }
-    if (isAnswer || typeof rest !== 'object') {
-      dropUnwritable(reply)
-      return wire.writeHead!.call(response, status, rest)
-    }
-    const { type, body } = answers.render(state, 500, 'internal server error')
-    discardRepresentation(reply)
-    reply.type(type).header('content-length', Buffer.byteLength(body))
-    wire.writeHead!.call(response, 500, rest)
-    return replaceBody(response, body)
-  }
-}
-
-/** Fastify writes its payload straight after `writeHead`, and cannot be told not to. */
-function replaceBody(response: RawResponse, body: string | Buffer | undefined): RawResponse {
-  const { write, end } = response
-  if (body !== undefined) response.end(body)
-  Object.assign(response, { write: () => true, end: () => response })
-  queueMicrotask(() => Object.assign(response, { write, end }))
-  return response
 }
 
 /** `given` is an object, a flat list of names and values, or a list of pairs. */

@@ -1,7 +1,7 @@
 export { isBackground, replayInBackground } from './background.js'
 export { bodySize, watchBody } from './body-size.js'
 export { cutShort, isClosed, watchEnd } from './end.js'
-export { forceHeader, pinHeader, watchHeaders } from './headers.js'
+export { forceHeader, pinHeader, sentStatus, watchHeaders } from './headers.js'
 export {
   beforeDefaultErrorHandler,
   canPassSendHooks,
@@ -27,5 +27,4 @@ export { seal, unseal } from './seal.js'
 export { canRefuse, enterNotFound, filterSend, gateSend, isSending, sendCount, sendRefusal } from './send.js'
 export { hasBodyFailed } from './stream-errors.js'
 export { takeOver } from './take-over.js'
-export { handshakeStatus } from './upgrade.js'
 export type { Answers } from './wire.js'

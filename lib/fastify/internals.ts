@@ -139,8 +139,12 @@ export function isPastErrorHandlers(reply: FastifyReply): boolean {
 }
 
 /** Whether the payload that is being sent was thrown, and so is an error whatever its type. */
-export function isThrown(reply: FastifyReply, payload: unknown): boolean {
-  return payload instanceof Error || read(reply, 'fastify.reply.isError') === true
+export function wasThrown(reply: FastifyReply): boolean {
+  return read(reply, 'fastify.reply.isError') === true
+}
+
+export function forgetThrow(reply: FastifyReply): void {
+  write(reply, 'fastify.reply.isError', false)
 }
 
 /** `removeTrailer` needs their names, which nothing public gives. */

@@ -32,15 +32,15 @@ export function dropHeader(reply: FastifyReply, name: string): void {
 export function discardRepresentation(reply: FastifyReply): void {
   for (const name of REPRESENTATION_HEADERS) dropHeader(reply, name)
   dropUnwritable(reply)
+  removeTrailers(reply)
   reply.serializer(null as never)
 }
 
 export function dropUnwritable(reply: FastifyReply): void {
   const isHttp2 = reply.request.raw.httpVersionMajor === 2
-  removeTrailers(reply)
   if (!isHttp2) Object.assign(reply.raw, { statusMessage: undefined })
   for (const [name, value] of Object.entries(reply.getHeaders())) {
-    if (FRAMING_HEADERS.includes(name) || (isHttp2 && NOT_IN_HTTP2.includes(name)) || problemOf(name, value)) {
+    if (FRAMING_HEADERS.includes(name) || (isHttp2 && NOT_IN_HTTP2.includes(name)) || !isWritable(name, value)) {
       dropHeader(reply, name)
     } else if (isHttp2 && Array.isArray(value) && name !== 'set-cookie') {
       // HTTP/2 refuses several lines for some names, and one line means the same.
@@ -50,21 +50,13 @@ export function dropUnwritable(reply: FastifyReply): void {
   }
 }
 
-/** Throws what Node would throw later, perhaps with nothing on the stack to catch it. */
-export function checkHeaders(reply: FastifyReply): void {
-  for (const [name, value] of Object.entries(reply.getHeaders())) {
-    const problem = problemOf(name, value)
-    if (problem !== undefined) throw problem
-  }
-}
-
-function problemOf(name: string, value: unknown): unknown {
+function isWritable(name: string, value: unknown): boolean {
   try {
     validateHeaderName(name)
     for (const line of [value].flat()) validateHeaderValue(name, line as string)
-    return undefined
-  } catch (error) {
-    return error
+    return true
+  } catch {
+    return false
   }
 }
 

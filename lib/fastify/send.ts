@@ -4,10 +4,9 @@ import { Rejection } from '../http/rejection.js'
 import { watchHeaders } from './headers.js'
 import { holdAnswer, sendHeldAnswer } from './held-answer.js'
 import { failHijacked } from './hijack.js'
-import { errorStage, isDefaultErrorHandler, isThrown } from './internals.js'
-import { checkHeaders } from './leftovers.js'
+import { errorStage, isDefaultErrorHandler, forgetThrow, wasThrown } from './internals.js'
 import { isInFlight, isSealed, sealRefusal } from './seal.js'
-import { isStreamed, watchWebStream } from './stream-errors.js'
+import { watchWebStream } from './stream-errors.js'
 import { watchUpgrade } from './upgrade.js'
 import { peekWire, wireOf, type Answers, type Wire } from './wire.js'
 
@@ -82,7 +81,7 @@ function gatedSend(this: FastifyReply, payload?: unknown): FastifyReply {
     return this
   }
   if (wire.sends > 0) return sendAgain(wire, this, payload)
-  if (wire.hijack !== undefined && this.sent && isThrown(this, payload) && failHijacked(wire, payload)) return this
+  if (wire.hijack !== undefined && this.sent && isError(this, payload) && failHijacked(wire, payload)) return this
   wire.sends++
   return forward(wire, this, payload)
 }
@@ -91,12 +90,13 @@ function gatedSend(this: FastifyReply, payload?: unknown): FastifyReply {
 function sendAgain(wire: Wire, reply: FastifyReply, payload: unknown): FastifyReply {
   if (isSealed(wire)) return reply
   const hadFailed = !isInFlight(wire)
+  if (!hadFailed && wire.hold === undefined && isAfterthought(wire, reply, payload)) return reply
   wire.sends++
   wire.stage = errorStage(reply)
   if (wire.hold?.answer !== undefined) return sendHeldAnswer(wire, wire.hold, payload, hadFailed)
 
   const { lastResort } = wire
-  if (lastResort !== undefined && hadFailed && isDefaultErrorHandler(wire.stage) && isThrown(reply, payload)) {
+  if (lastResort !== undefined && hadFailed && isDefaultErrorHandler(wire.stage) && isError(reply, payload)) {
     wire.lastResort = undefined
     lastResort(payload, () => wire.send!.call(reply, payload))
     return reply
@@ -106,15 +106,27 @@ function sendAgain(wire: Wire, reply: FastifyReply, payload: unknown): FastifyRe
   return reply
 }
 
+/**
+ * While a response is in an async hook, Fastify takes it for unsent, and follows it with what the handler then returns
+ * or throws. Two responses on their way at once garble each other, and can end the process.
+ */
+function isAfterthought(wire: Wire, reply: FastifyReply, payload: unknown): boolean {
+  if (reply.sent || reply.raw.headersSent) return false
+  if (!wasThrown(reply)) return payload === undefined && reply.statusCode === wire.status
+  // Fastify's own deadline has stopped the first response.
+  if ((payload as { code?: unknown } | undefined)?.code === 'FST_ERR_HANDLER_TIMEOUT') return false
+  forgetThrow(reply)
+  wire.answers.logError(wire.state, 'handler failed after its response', payload)
+  return true
+}
+
 function forward(wire: Wire, reply: FastifyReply, payload: unknown): FastifyReply {
   if (payload instanceof Error) noteError(wire, reply, payload)
   const { isInSend } = wire
   wire.isInSend = true
+  wire.status = reply.statusCode
   try {
-    if (isStreamed(payload)) {
-      checkHeaders(reply)
-      watchWebStream(wire, payload)
-    }
+    if (typeof payload === 'object' && payload !== null) watchWebStream(wire, payload)
     return wire.send!.call(reply, payload)
   } catch (error) {
     // Fastify catches this for what a handler returns. From a timer or a callback it would end the process.
@@ -124,6 +136,10 @@ function forward(wire: Wire, reply: FastifyReply, payload: unknown): FastifyRepl
   } finally {
     wire.isInSend = isInSend
   }
+}
+
+function isError(reply: FastifyReply, payload: unknown): boolean {
+  return payload instanceof Error || wasThrown(reply)
 }
 
 function noteError(wire: Wire, reply: FastifyReply, error: Error): void {

@@ -1,26 +1,11 @@
 import { errorMonitor } from 'node:events'
 import type { ActiveState } from '../contract/index.js'
 import { cutShort, isClosed } from './end.js'
+import { isResponse } from './response.js'
 import { linkedWire, wireOf, type Wire } from './wire.js'
 
 // When a body fails after its first byte, Fastify tells only its own logger, and destroys the response. That looks like
 // a client that left, and over HTTP/2 like a whole response.
-
-interface Streamed {
-  pipe?: unknown
-  getReader?: unknown
-}
-
-export function isStreamed(payload: unknown): payload is object {
-  if (typeof payload !== 'object' || payload === null) return false
-  const { pipe, getReader } = payload as Streamed
-  return typeof pipe === 'function' || typeof getReader === 'function' || isResponse(payload)
-}
-
-/** By its tag, as Fastify does: the global class loads all of `fetch`, and a library may bring its own. */
-function isResponse(payload: object): payload is Response {
-  return (payload as { [Symbol.toStringTag]?: unknown })[Symbol.toStringTag] === 'Response'
-}
 
 /** The response's `pipe` listener, so that it sees the stream that hooks have made, and a hijacked reply's too. */
 export function watchPipedStream(this: object, source: NodeJS.EventEmitter): void {

@@ -12,11 +12,6 @@ export function isUpgraded(state: ActiveState): boolean {
   return isAsked && wireOf(state).sends === 0 && reply.sent && !reply.raw.headersSent
 }
 
-/** The status with which a connection that was taken over was answered, which need not be 101. */
-export function handshakeStatus(state: ActiveState): number | undefined {
-  return isUpgraded(state) ? (wireOf(state).handshakeStatus ?? 101) : undefined
-}
-
 /**
  * Node no longer reads, times or closes a connection that asked for an upgrade. The WebSocket plugin closes a refused
  * one only if its own hook ran, which a refusal by an earlier chain prevents.
@@ -45,7 +40,7 @@ function readStatusLine(wire: Wire): void {
   for (const name of ['write', 'end'] as const) {
     socket[name] = function readFirstChunk(...parts: unknown[]) {
       Object.assign(socket, own)
-      wire.handshakeStatus = Number(/^HTTP\/1\.\d (\d{3})/.exec(String(parts[0]))?.[1] ?? 101)
+      wire.sentStatus = Number(/^HTTP\/1\.\d (\d{3})/.exec(String(parts[0]))?.[1] ?? 101)
       return Reflect.apply(own[name], socket, parts) as never
     }
   }

@@ -38,6 +38,8 @@ export class Wire {
   sendsBeforeNotFound: number | undefined = undefined
   /** The `errorStage` at the last send. If it has changed since, that send has failed. */
   stage: unknown = undefined
+  /** The status at the last send. */
+  status = 0
   /** Whether the gate is on the stack, to catch what is thrown. */
   isInSend = false
   isSealed = false
@@ -51,6 +53,7 @@ export class Wire {
   onHijackedError: ((state: ActiveState, error: unknown) => void) | undefined = undefined
 
   writeHead: Method | undefined = undefined
+  setHeader: Method | undefined = undefined
   onHeaders: ((state: ActiveState) => void) | undefined = undefined
   /** Names and values, in turn. */
   pinned: string[] | undefined = undefined
@@ -58,7 +61,8 @@ export class Wire {
   end: Method | undefined = undefined
   streamedBytes: number | undefined = undefined
   hasBodyFailed = false
-  handshakeStatus: number | undefined = undefined
+  /** The status that the client got. `statusCode` can still change, and a handshake bypasses it. */
+  sentStatus: number | undefined = undefined
 
   watchesEnd = false
   onEnd: ((state: ActiveState) => void) | undefined = undefined

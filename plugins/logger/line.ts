@@ -1,5 +1,5 @@
 import type { ActiveState } from '../../lib/contract/index.js'
-import { bodySize, handshakeStatus, hasBodyFailed, routeOf } from '../../lib/fastify/index.js'
+import { bodySize, sentStatus, hasBodyFailed, routeOf } from '../../lib/fastify/index.js'
 import { splitTarget } from '../../lib/http/path-text.js'
 import { Rejection } from '../../lib/http/rejection.js'
 import { loggableError, verdictsOf, type TracedArrival } from '../../lib/request/index.js'
@@ -84,9 +84,8 @@ export function accessLine(
 
 function statusOf(state: ActiveState): number {
   const { reply, aborted } = state
-  if (reply.raw.headersSent) return reply.raw.statusCode
   const unanswered = aborted && reply.raw.statusCode < 500 ? CLIENT_CLOSED_REQUEST : reply.raw.statusCode
-  return handshakeStatus(state) ?? unanswered
+  return sentStatus(state) ?? unanswered
 }
 
 export type LineLevel = 'info' | 'warn' | 'error'
