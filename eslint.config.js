@@ -1,15 +1,31 @@
 import js from '@eslint/js'
+import { createTypeScriptImportResolver } from 'eslint-import-resolver-typescript'
+import { importX } from 'eslint-plugin-import-x'
 import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import tseslint from 'typescript-eslint'
 
-const forbid = (files, ...patterns) => ({ files, rules: { 'no-restricted-imports': ['error', { patterns }] } })
+/** Each may import those after it. */
+const CORE = ['chain', 'run', 'request', 'fastify', 'contract']
 
+const pastIndex = { regex: `/(${CORE.join('|')})/(?!index\\.js$)`, message: "Import a core folder's index.js." }
 const upward = { regex: '/(plugins|conditions)/', message: 'lib/ uses neither plugins/ nor conditions/.' }
-const framework = { regex: '^fastify|/chain/', message: 'Services and stores do not know Fastify or the chain.' }
-const outsideLib = (up) => ({
-  regex: `^${up}(?!lib/)`,
+const framework = {
+  regex: `^fastify|/(${CORE.join('|')})/`,
+  message: 'Services and stores do not know Fastify or the core.',
+}
+const above = (index) => ({
+  regex: `^\\.\\./(${['explain', 'openapi', 'otel', 'testing', ...CORE.slice(0, index)].join('|')})/`,
+  message: `Imports point down: ${CORE.join(', ')}.`,
+})
+const outsideLib = (regex) => ({
+  regex,
   message: 'Plugins and conditions import only lib/; plugins meet in the per-request state.',
+})
+
+const forbid = (files, ...patterns) => ({
+  files,
+  rules: { 'no-restricted-imports': ['error', { patterns: [pastIndex, ...patterns] }] },
 })
 
 export default defineConfig(
@@ -25,7 +41,10 @@ export default defineConfig(
   {
     files: ['index.ts', '{conditions,lib,plugins}/**/*.ts'],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { 'import-x': importX },
+    settings: { 'import-x/extensions': ['.ts'], 'import-x/resolver-next': [createTypeScriptImportResolver()] },
     rules: {
+      'import-x/no-cycle': ['error', { includeTypes: true, ignoreExternal: true }],
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/consistent-type-imports': 'error',
       '@typescript-eslint/no-floating-promises': [
@@ -34,9 +53,11 @@ export default defineConfig(
       ],
     },
   },
+  forbid(['index.ts']),
   forbid(['lib/**'], upward),
+  CORE.map((folder, index) => forbid([`lib/${folder}/**`], upward, above(index))),
   forbid(['lib/{common,jwt,rbac,rate-limit,cache,redis,sql,retry,log}/**'], upward, framework),
-  forbid(['conditions/*.ts'], outsideLib('\\.\\./')),
-  forbid(['plugins/*.ts'], outsideLib('\\.\\.?/')),
-  forbid(['plugins/*/*.ts'], { ...outsideLib(''), regex: '^\\.\\./(?!\\.\\./lib/)' }),
+  forbid(['conditions/*.ts'], outsideLib('^\\.\\./(?!lib/)')),
+  forbid(['plugins/*.ts'], outsideLib('^\\.\\.?/(?!lib/)')),
+  forbid(['plugins/*/*.ts'], outsideLib('^\\.\\./(?!\\.\\./lib/)')),
 )

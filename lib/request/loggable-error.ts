@@ -30,8 +30,8 @@ function describeError(thrown: unknown, depth: number): Record<string, unknown> 
   result.stack = typeof fields.stack === 'string' ? withoutOwnFrames(fields.stack) : `${result.name}: ${result.message}`
   if (depth === MAX_DEPTH) return result
   if (fields.cause !== undefined) result.cause = loggableError(fields.cause, depth + 1)
-  if (thrown instanceof AggregateError && Array.isArray(thrown.errors)) {
-    result.errors = thrown.errors.slice(0, MAX_MEMBERS).map((member) => loggableError(member, MAX_DEPTH))
+  if ((thrown instanceof AggregateError || fields.name === 'AggregateError') && Array.isArray(fields.errors)) {
+    result.errors = fields.errors.slice(0, MAX_MEMBERS).map((member) => loggableError(member, MAX_DEPTH))
   }
   return result
 }

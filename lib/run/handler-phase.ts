@@ -72,7 +72,7 @@ export function wrapHandler(handler: Handler): Handler {
 }
 
 function follow(state: ActiveState, result: unknown): unknown {
-  if (result instanceof Promise) handling.set(state, result)
+  if (result instanceof Promise) void handling.set(state, result)
   return result
 }
 

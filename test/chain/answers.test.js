@@ -288,6 +288,14 @@ t.test('a step ends as the same hook would in Fastify, or else when it returns',
       // It takes no other arguments.
       request.ran = Math.max(...[1, 2]) === 2
     },
+    function (request) {
+      request.ran = arguments.length > 0 && arguments[0] === request && !/arguments/.test(request.url)
+    },
+    (request) => {
+      request.ran = (function () {
+        return [...arguments].length === 0
+      })()
+    },
     function (request, _reply, _next) {
       return sleep(2).then(() => (request.ran = true))
     },
