@@ -1,26 +1,31 @@
-import type { FastifyRequest } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import { Flights } from '../../lib/cache/flights.js'
 import type { CacheSelector, CacheUsage } from '../../lib/cache/store.js'
 import { definePlugin, type GinxPlugin } from '../../lib/chain/index.js'
+import { invalidArgument } from '../../lib/common/options.js'
+import { warnOnce } from '../../lib/common/warn.js'
 import {
   defineMiddleware,
   markFactories,
   SPEC,
   stateOf,
   type ActiveState,
+  type AnyReply,
+  type AnyRequest,
   type Middleware,
   type MiddlewareSpec,
   type StepRun,
 } from '../../lib/contract/index.js'
-import { createFailureLog } from '../../lib/request/index.js'
+import { mayBeNestRoute, muteReply } from '../../lib/fastify/index.js'
+import { createFailureLog, hasAnswered } from '../../lib/request/index.js'
 import { extendStep } from '../../lib/run/index.js'
-import { logReason, type CacheCounts, type Context } from './context.js'
+import type { CacheCounts, Context } from './context.js'
 import { Entries } from './entries.js'
 import { readSelectors, Write, type CacheInvalidation } from './invalidation.js'
 import { Lookup } from './lookup.js'
 import { readSettings, type CacheOptions, type Settings } from './options.js'
+import { reportBypass } from './outcome.js'
 import { Refreshes } from './refreshes.js'
-import { undoSecondPass } from './replay.js'
 
 type Visit = Lookup | Write
 
@@ -29,6 +34,11 @@ export type CacheStats = Readonly<CacheCounts & Partial<CacheUsage>>
 
 /** The `cache` middleware. `invalidate` and `clear` reject if the store fails. */
 export interface CacheMiddleware extends Middleware {
+  /**
+   * For a `manual` cache, after the handler's own checks. `true`: the request has its answer, so the handler returns.
+   * Otherwise it goes on, and its response is stored by the usual rules.
+   */
+  serve(request: AnyRequest, reply: AnyReply): Promise<boolean>
   /** Removes entries, and keeps responses that are under way from being stored. */
   invalidate(what: CacheInvalidation): Promise<void>
   /** Invalidates every entry of this cache's group. */
@@ -52,13 +62,12 @@ export function cache(options?: CacheOptions): CacheMiddleware {
     name: 'cache',
     traits: ['readsError'],
     onRequest(request, reply, step) {
-      reply.header('x-cache', 'BYPASS')
       if (request.method === 'GET' || request.method === 'HEAD') {
+        reply.header('x-cache', 'BYPASS')
         step.data = new Lookup(context, request, reply)
         return
       }
-      counts.bypasses++
-      logReason(request, 'cache bypassed', `method ${request.method}`)
+      reportBypass(context, request, 'method', `method ${request.method}`)
       if (!Write.isWrite(request)) return
       step.data = new Write(entries, request)
       followToEnd(request, step)
@@ -66,18 +75,21 @@ export function cache(options?: CacheOptions): CacheMiddleware {
     onHandler(request, _reply, step) {
       const { data } = step
       if (data instanceof Write) data.hasReachedHandler = true
-      if (!(data instanceof Lookup)) return undefined
-      if (!isLastCache(request, data)) return data.bypass('a later cache applies')
+      if (!(data instanceof Lookup) || data.stage !== 'open' || settings.manual) return undefined
+      if (!isLastCache(request, data)) return data.yield()
+      if (mayBeNestRoute(request)) {
+        context.warnOfNest(NEST_ADVICE)
+        return data.bypass('nestjs', 'NestJS runs its guards inside the handler; see manual')
+      }
       const pending = data.start()
       if (pending !== undefined || data.miss !== undefined) followToEnd(request, step)
       return pending
     },
     onSend(request, reply, payload, { data }) {
       if (!(data instanceof Lookup)) return data?.invalidate(request, reply)
-      if (!data.isDecided) return data.bypass(reply.statusCode >= 400 ? 'answered before the handler' : UNPROVED_ORDER)
-      const { replayed } = data
-      data.replayed = undefined
-      return replayed === undefined ? data.miss?.onSend(payload) : undoSecondPass(reply, replayed, payload)
+      return data.stage === 'open' || data.stage === 'looking'
+        ? passUnasked(request, reply, data)
+        : data.onSend(payload)
     },
     onError: (error, _request, _reply, { data }) => (data instanceof Lookup ? data.miss?.onError(error) : undefined),
     async close() {
@@ -88,9 +100,16 @@ export function cache(options?: CacheOptions): CacheMiddleware {
   const middleware = defineMiddleware(phases)
   const following = defineMiddleware<Visit>({
     ...phases,
-    onHeaders: (request, reply, { data }) =>
-      data instanceof Lookup ? data.miss?.onHeaders() : void data?.invalidate(request, reply),
-    onEnd: (request, _reply, { data }) => (data instanceof Lookup ? data.miss?.onEnd() : data?.onEnd(request)),
+    onHeaders(request, reply, { data }) {
+      if (!(data instanceof Lookup)) return void data?.invalidate(request, reply)
+      data.miss?.onHeaders()
+      data.onSettled?.()
+    },
+    onEnd(request, _reply, { data }) {
+      if (!(data instanceof Lookup)) return data?.onEnd(request)
+      data.miss?.onEnd()
+      data.onSettled?.()
+    },
   })
 
   /** Gives one request the last two phases. They need listeners on the response, which a hit can do without. */
@@ -98,8 +117,30 @@ export function cache(options?: CacheOptions): CacheMiddleware {
     extendStep(stateOf(request) as ActiveState, step, following[SPEC])
   }
 
+  async function serve(request: FastifyRequest, reply: FastifyReply): Promise<boolean> {
+    if (!settings.manual) throw invalidArgument('cache.serve', 'needs a cache that was made with { manual: true }')
+    if (reply?.request === undefined) throw invalidArgument('cache.serve', "takes Fastify's request and reply")
+    const state = stateOf(request)
+    const steps = (state.steps ?? []).filter(holdsLookup)
+    const step = steps.findLast(({ data }) => data.context === context)
+    if (step === undefined) return false
+    const lookup = step.data
+    const others = steps.map(({ data }) => data).filter(({ context: other }) => other !== context)
+    for (const other of others) if (!other.context.settings.manual) other.miss?.yieldToManual()
+
+    if (lookup.stage === 'open' && !others.some(({ stage }) => stage === 'miss') && !hasAnswered(reply)) {
+      followToEnd(request, step)
+      await lookup.start()
+    }
+    if (lookup.stage !== 'replay') return state.timedOut || hasAnswered(reply)
+    if (!reply.raw.headersSent && !state.ended) await new Promise<void>((resolve) => (lookup.onSettled = resolve))
+    muteReply(reply)
+    return true
+  }
+
   return {
     ...middleware,
+    serve: (request, reply) => serve(request as FastifyRequest, reply as FastifyReply),
     invalidate: async (what) => invalidateAll(readSelectors(what)),
     clear,
     stats: () => ({ ...counts, ...settings.store.usage?.() }),
@@ -107,6 +148,9 @@ export function cache(options?: CacheOptions): CacheMiddleware {
 }
 
 const UNPROVED_ORDER = 'a hook answered, or the route has hooks of its own and was declared before the cache loaded'
+const NEST_ADVICE =
+  'cache: NestJS runs its guards inside the handler, where a hit would skip them, so its routes are not cached. ' +
+  'Use cache({ manual: true }) and call serve() from an interceptor: see docs/integrations/nestjs.md'
 
 function createContext(settings: Settings): Context {
   const counts = { hits: 0, misses: 0, stale: 0, bypasses: 0, coalesced: 0, revalidated: 0, stored: 0, errors: 0 }
@@ -116,7 +160,8 @@ function createContext(settings: Settings): Context {
     logFailure(request, error)
     return undefined
   })
-  return { settings, entries, flights: new Flights(settings.clock), refreshes: new Refreshes(entries.report), counts }
+  const [flights, refreshes] = [new Flights(settings.clock), new Refreshes(entries.report)]
+  return { settings, entries, flights, refreshes, counts, warnOfNest: warnOnce('GINX_CACHE_NESTJS') }
 }
 
 /** One cache serves a request: the one nearest to the route, whose options know the route best. */
@@ -125,8 +170,18 @@ function isLastCache(request: FastifyRequest, lookup: Lookup): boolean {
   return steps.findLast(holdsLookup)?.data === lookup
 }
 
-function holdsLookup({ data }: { data: unknown }): boolean {
-  return data instanceof Lookup
+function holdsLookup<Step extends { data: unknown }>(step: Step): step is Step & { data: Lookup } {
+  return step.data instanceof Lookup
+}
+
+/** A response is going out, and this cache has decided nothing. Of several such caches, the last speaks for all. */
+function passUnasked(request: FastifyRequest, reply: FastifyReply, lookup: Lookup): void {
+  const lookups = stateOf(request).steps!.filter(holdsLookup)
+  const isTaken = lookups.some(({ data }) => data !== lookup && data.stage !== 'open' && data.stage !== 'yielded')
+  if (isTaken) lookup.yield()
+  else if (reply.statusCode >= 400) lookup.bypass('answered', 'answered before the handler')
+  else if (lookup.context.settings.manual) lookup.bypass('manual', 'the handler did not call serve')
+  else lookup.bypass('hook_order', UNPROVED_ORDER)
 }
 
 markFactories(cache)

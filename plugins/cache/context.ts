@@ -1,6 +1,4 @@
-import type { FastifyRequest } from 'fastify'
 import type { Flights } from '../../lib/cache/flights.js'
-import { logEvent } from '../../lib/request/index.js'
 import type { Entries } from './entries.js'
 import type { Settings } from './options.js'
 import type { Refreshes } from './refreshes.js'
@@ -21,7 +19,7 @@ export interface CacheCounts {
   revalidated: number
   /** Responses that the store took. */
   stored: number
-  /** Failures of the store or of `tags`, and damaged entries. */
+  /** Failures of the store, `tags` or `storeIf`, and damaged entries. */
   errors: number
 }
 
@@ -32,8 +30,5 @@ export interface Context {
   readonly flights: Flights
   readonly refreshes: Refreshes
   readonly counts: CacheCounts
-}
-
-export function logReason(request: FastifyRequest, message: string, reason: string): void {
-  logEvent(request, 'debug', message, { reason })
+  readonly warnOfNest: (message: string) => void
 }

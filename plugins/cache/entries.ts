@@ -3,8 +3,8 @@ import { InvalidationLog, type Labels } from '../../lib/cache/invalidation-log.j
 import { RecordCodec, type CacheRecord, type StoredResponse, type Variants } from '../../lib/cache/record.js'
 import type { CacheLookup, CacheSelector, CacheTicket } from '../../lib/cache/store.js'
 import { GinxError } from '../../lib/common/errors.js'
-import { isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
-import { variantKey, type RequestHeaders } from './key.js'
+import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
+import { credentialHeaders, variantKey, type RequestHeaders } from './key.js'
 import type { Settings } from './options.js'
 
 /** What the store has for a request. */
@@ -57,21 +57,22 @@ export class Entries {
     }
   }
 
-  /** Resolves to whether the store took it. A store that answers at once has done so when this returns. */
-  async save({ key, found, response, varyNames, requestHeaders, keptUntil, path, tags }: Save): Promise<boolean> {
+  /** Whether the store took it. */
+  save(request: FastifyRequest, save: Save): MaybePromise<boolean> {
+    const { key, found, response, varyNames, requestHeaders, keptUntil, path, tags } = save
     const { store, group, clock } = this.#settings
-    const put = async (key: string, record: CacheRecord, until: number, tags: readonly string[]): Promise<boolean> => {
+    const put = (key: string, record: CacheRecord, until: number, tags: readonly string[]): MaybePromise<boolean> => {
       const lifetime = Math.min(Math.max(1, Math.ceil(until - clock.now())), MAX_LIFETIME)
       return store.set(group, key, this.#codec.encode(key, record), { ticket: found.ticket, lifetime, path, tags })
     }
     if (varyNames.length === 0) return put(key, response, keptUntil, tags)
 
     const until = Math.max(keptUntil, found.variants?.keptUntil ?? 0)
-    const results = await Promise.all([
-      put(variantKey(key, varyNames, requestHeaders, this.#settings), response, keptUntil, tags),
-      put(key, { kind: 'variants', names: varyNames, keptUntil: until }, until, []),
-    ])
-    return results.every(Boolean)
+    const variant = put(this.#variantKey(request, key, varyNames, requestHeaders), response, keptUntil, tags)
+    const putIndex = (): MaybePromise<boolean> =>
+      put(key, { kind: 'variants', names: varyNames, keptUntil: until }, until, [])
+    if (!isThenable(variant)) return andThen(putIndex(), (isKept) => isKept && variant)
+    return Promise.all([variant, (async () => putIndex())()]).then((results) => results.every(Boolean))
   }
 
   async delete(key: string): Promise<void> {
@@ -85,6 +86,10 @@ export class Entries {
 
   wasInvalidatedSince(position: number, labels: Labels): boolean {
     return this.log.selectsSince(position, this.#settings.group, labels)
+  }
+
+  #variantKey(request: FastifyRequest, key: string, names: readonly string[], sent: RequestHeaders): string {
+    return variantKey(key, names, sent, credentialHeaders(request, this.#settings))
   }
 
   #read(
@@ -104,7 +109,7 @@ export class Entries {
       this.report(request, error)
     }
     if (record?.kind === 'variants' && variants === undefined) {
-      return this.find(request, variantKey(key, record.names, request, this.#settings), record)
+      return this.find(request, this.#variantKey(request, key, record.names, request), record)
     }
     return { key, ticket, variants, response: record?.kind === 'response' ? record : undefined }
   }

@@ -4,7 +4,7 @@ import type { Flight } from '../../lib/cache/flights.js'
 import { freshnessOf, type Freshness } from '../../lib/cache/freshness.js'
 import type { Labels } from '../../lib/cache/invalidation-log.js'
 import { appTag } from '../../lib/cache/labels.js'
-import { storeBody, type StoredResponse } from '../../lib/cache/record.js'
+import { bodyOf, storeBody, type StoredResponse } from '../../lib/cache/record.js'
 import { usesNonce, whyUnshareable } from '../../lib/cache/storable.js'
 import { copyStream, isStream } from '../../lib/cache/stream-copy.js'
 import { createEtag } from '../../lib/cache/validators.js'
@@ -14,10 +14,11 @@ import { routeOf } from '../../lib/fastify/index.js'
 import { mergeLists } from '../../lib/http/header-list.js'
 import { parseHttpDate } from '../../lib/http/http-date.js'
 import { isPayloadWatched } from '../../lib/run/index.js'
-import { logReason, type Context } from './context.js'
-import type { Found } from './entries.js'
+import type { Context } from './context.js'
+import type { Found, Save } from './entries.js'
 import { snapshot, valueSet } from './headers.js'
-import { hasForeignUser, identityOf } from './key.js'
+import { hasForeignUser, identityOf } from './identity.js'
+import { logDetail, reportOutcome, type MissReason } from './outcome.js'
 import { Recording } from './recording.js'
 
 /** A request that the store could not answer. */
@@ -39,6 +40,15 @@ const STREAM_PATIENCE = 1000
 /** How long past its lifetime an entry is kept for the handler to revalidate, in milliseconds. */
 const REVALIDATION_WINDOW = 60 * 60 * 1000
 
+const NOT_TAKEN = 'invalidated meanwhile, or too large for the store'
+
+const HEADER_REASONS: Record<string, MissReason> = {
+  'Set-Cookie': 'set_cookie',
+  'no-store': 'cache_control',
+  private: 'cache_control',
+  'must-understand': 'cache_control',
+}
+
 /** Takes one response into the store, once its body is whole and its headers are final, or says why not. */
 export class Fill {
   /** The reply's headers and the request's, before the handler ran. */
@@ -52,6 +62,8 @@ export class Fill {
   #hasOwnDate = true
   #isOver = false
   #isRefused = false
+  #reason: MissReason | undefined
+  #isReported = false
 
   constructor(context: Context, errand: Errand) {
     this.#context = context
@@ -60,7 +72,7 @@ export class Fill {
     this.before = snapshot(errand.reply)
     this.requestHeaders = { ...errand.request.headers }
     if (/\bno-store\b/i.test(textOf(this.requestHeaders['cache-control']) ?? ''))
-      this.abandon('no-store in the request')
+      this.abandon('cache_control', 'no-store in the request')
   }
 
   get isOver(): boolean {
@@ -77,8 +89,8 @@ export class Fill {
 
     if (!statuses.has(status)) {
       const isPassing = status >= 500 || status === 304 || status === 408 || status === 429
-      if (isPassing) this.abandon(`status ${status}`)
-      else this.refuse(`status ${status}`)
+      if (isPassing) this.abandon('status', `status ${status}`)
+      else this.refuse('status', `status ${status}`)
     } else this.#check(reply.getHeaders())
 
     if (isStream(payload)) {
@@ -86,8 +98,7 @@ export class Fill {
       flight?.landWithin(STREAM_PATIENCE)
       return copyStream(payload, maxBodySize, (bytes) => this.#takeStream(recording, bytes))
     }
-    if (payload instanceof Response) this.refuse('a Response object')
-    else if (ArrayBuffer.isView(payload)) {
+    if (ArrayBuffer.isView(payload)) {
       recording.complete('sent', Buffer.from(payload.buffer, payload.byteOffset, payload.byteLength))
     } else if (payload === undefined || (typeof payload === 'string' && !isUnserialized)) {
       recording.complete('sent', payload)
@@ -100,14 +111,14 @@ export class Fill {
     const { request, reply } = this.#errand
     const { trustHooks } = this.#context.settings
     if (this.#isOver) return
-    if (reply.statusCode !== recording.status) return this.abandon('a hook changed the status')
-    if (!recording.takeSerialized(payload)) return this.refuse('a hook replaced the body')
+    if (reply.statusCode !== recording.status) return this.abandon('hook', 'a hook changed the status')
+    if (!recording.takeSerialized(payload)) return this.refuse('hook', 'a hook replaced the body')
     if (!trustHooks && dependsOnHooks(recording, request)) {
-      return this.refuse('a hook that a hit would skip saw the body; see trustHooks')
+      return this.refuse('hook', 'a hook that a hit would skip saw the body; see trustHooks')
     }
     if (recording.isComplete) {
       const { body = '' } = recording
-      if (Buffer.byteLength(body) > this.#context.settings.maxBodySize) return this.refuse('maxBodySize')
+      if (Buffer.byteLength(body) > this.#context.settings.maxBodySize) return this.refuse('too_large', 'maxBodySize')
       if (!reply.hasHeader('etag')) reply.header('etag', this.#etagOf(body))
     }
     this.#hasOwnDate = reply.hasHeader('date')
@@ -120,33 +131,56 @@ export class Fill {
   takeFinalHeaders(headers: Fields): void {
     const freshness = this.#freshnessOf(headers)
     this.#check(headers)
-    if (freshness === undefined) this.refuse('no lifetime')
+    if (freshness === undefined) this.refuse('no_lifetime', 'no lifetime')
     else this.#final = { headers, freshness }
     if (this.#isRefused) this.#dropSuperseded()
     this.#commitIfReady()
   }
 
   /** For a response that is unfit by its nature: the entry that it supersedes goes, and its key stops coalescing. */
-  refuse(reason: string): void {
+  refuse(reason: MissReason, detail: string): void {
     if (this.#isOver) return
     this.#context.flights.setShared(this.#errand.found.key, false)
     this.#isRefused = true
     if (this.#final !== undefined) this.#dropSuperseded()
-    this.abandon(reason)
+    this.abandon(reason, detail)
   }
 
   /** What was recorded turned out to be an error, which supersedes nothing. */
   retract(): void {
     this.#isRefused = false
-    this.abandon('error')
+    this.abandon('error', 'error')
   }
 
   /** For a mishap, which says nothing of the next response. */
-  abandon(reason: string): void {
+  abandon(reason: MissReason, detail: string): void {
     if (this.#isOver) return
     this.#isOver = true
-    logReason(this.#errand.request, 'response not cached', reason)
+    this.#explain(reason, detail)
     this.#errand.flight?.land(false)
+  }
+
+  /** Publishes the miss, once. Until the response has begun, a stale entry may yet take its place. */
+  report(): void {
+    if (!this.#isReported) reportOutcome(this.#errand.request, 'miss', this.#reason)
+    this.#isReported = true
+  }
+
+  reportIfExplained(): void {
+    if (this.#reason !== undefined) this.report()
+  }
+
+  /** A stale entry answers in the place of an error. */
+  reportStandIn(): void {
+    this.#isReported = true
+    this.abandon('error', 'error')
+    reportOutcome(this.#errand.request, 'stale', 'error')
+  }
+
+  #explain(reason: MissReason, detail: string): void {
+    this.#reason = reason
+    logDetail(this.#errand.request, 'response not cached', detail)
+    if (this.#final !== undefined) this.report()
   }
 
   #dropSuperseded(): void {
@@ -163,8 +197,8 @@ export class Fill {
   }
 
   #check(headers: Fields): void {
-    const reason = whyUnshareable(this.recording?.status ?? 0, headers)
-    if (reason !== undefined) this.refuse(reason)
+    const detail = whyUnshareable(this.recording?.status ?? 0, headers)
+    if (detail !== undefined) this.refuse(HEADER_REASONS[detail] ?? 'unshareable', detail)
   }
 
   #etagOf(body: string | Buffer): string {
@@ -172,11 +206,11 @@ export class Fill {
   }
 
   #takeStream(recording: Recording, bytes: Buffer | undefined): void {
-    if (bytes === undefined) return this.refuse('maxBodySize')
+    if (bytes === undefined) return this.refuse('too_large', 'maxBodySize')
     const promised = valueSet(recording.headers, 'content-length')
     const isShort = promised !== undefined && Number(promised) !== bytes.length
     if (isShort && this.#errand.request.method === 'GET')
-      return this.abandon('the stream differs from its Content-Length')
+      return this.abandon('incomplete', 'the stream differs from its Content-Length')
     recording.complete('streamed', bytes)
     this.#commitIfReady()
   }
@@ -185,30 +219,29 @@ export class Fill {
     const { recording } = this
     if (this.#isOver || this.#final === undefined || recording?.isComplete !== true) return
     const { headers, freshness } = this.#final
-    const { request, identity, found, flight } = this.#errand
-    const { settings, entries, flights } = this.#context
+    const { request, identity, flight } = this.#errand
+    const { settings, entries } = this.#context
     const now = settings.clock.now()
 
     if (identityOf(request) !== identity || (identity === '' && hasForeignUser(request))) {
-      return this.refuse('the handler set a user')
+      return this.refuse('credentials', 'the handler set a user')
     }
     const isEncoded = valueSet(recording.headers, 'content-encoding') !== undefined
-    if (usesNonce(headers, recording.body ?? '', isEncoded)) return this.refuse('CSP nonce')
+    if (usesNonce(headers, recording.body ?? '', isEncoded)) return this.refuse('unshareable', 'CSP nonce')
     const revalidatableUntil = recording.conditions.length > 0 ? now + REVALIDATION_WINDOW : 0
     const keptUntil = Math.max(
       freshness.whileRevalidatingUntil,
       freshness.onErrorUntil,
       revalidatableUntil + Math.max(0, freshness.freshUntil - now),
     )
-    if (keptUntil <= now) return this.refuse('already stale')
+    if (keptUntil <= now) return this.refuse('no_lifetime', 'already stale')
 
     this.#isOver = true
-    const isShared = freshness.whileRevalidatingUntil > now
-    flights.setShared(found.key, isShared)
     this.#save(this.#toResponse(recording, freshness), headers, keptUntil).then(
-      () => flight?.land(isShared),
+      (isShared) => flight?.land(isShared),
       (error: unknown) => {
         entries.report(request, error)
+        this.#explain('error', 'error')
         flight?.land(false)
       },
     )
@@ -223,10 +256,21 @@ export class Fill {
     return { kind: 'response', status, headers, form, conditions, etag, modifiedAt, ...storeBody(body), ...freshness }
   }
 
-  /** With a store and `tags` that answer at once, the entry is there before the client has the response. */
-  async #save(response: StoredResponse, headers: Fields, keptUntil: number): Promise<void> {
-    const { settings, entries, counts } = this.#context
+  /**
+   * Resolves to whether the response is of use to other requests. With a store and callbacks that answer at once, the
+   * entry is there before the client has the response.
+   */
+  async #save(response: StoredResponse, headers: Fields, keptUntil: number): Promise<boolean> {
+    const { settings, entries, flights } = this.#context
     const { request, reply, key, found, labels, position } = this.#errand
+    const verdict = settings.storeIf?.(request, reply, bodyOf(response) ?? '')
+    if (settings.storeIf !== undefined && (isThenable(verdict) ? await verdict : verdict) !== true) {
+      this.#isOver = false
+      this.refuse('store_if', 'storeIf')
+      return false
+    }
+    const isShared = response.whileRevalidatingUntil > settings.clock.now()
+    flights.setShared(found.key, isShared)
     const given = settings.tags(request, reply)
     const tags = [...labels.tags, ...checkTags(isThenable(given) ? await given : given)]
 
@@ -237,8 +281,28 @@ export class Fill {
     )
     const requestHeaders = { headers: this.requestHeaders, raw: request.raw }
     const save = { key, found, response, varyNames, requestHeaders, keptUntil, path, tags }
-    if (!entries.wasInvalidatedSince(position, save) && (await entries.save(save))) counts.stored++
-    else logReason(request, 'response not cached', 'invalidated meanwhile, or too large for the store')
+    if (!entries.wasInvalidatedSince(position, save)) return (await this.#handToStore(save)) && isShared
+    this.#explain('invalidated', NOT_TAKEN)
+    return isShared
+  }
+
+  /** Resolves to `false` if the store failed. */
+  async #handToStore(save: Save): Promise<boolean> {
+    const { entries, counts } = this.#context
+    const { request } = this.#errand
+    try {
+      const answer = entries.save(request, save)
+      // The decision and the log line cannot wait for a store on another machine.
+      if (isThenable(answer)) this.report()
+      if (isThenable(answer) ? await answer : answer) counts.stored++
+      else this.#explain('store', NOT_TAKEN)
+      this.report()
+      return true
+    } catch (error) {
+      entries.report(request, error)
+      this.#explain('store', 'error')
+      return false
+    }
   }
 }
 

@@ -4,9 +4,9 @@ import { textOf, type Fields } from '../../lib/cache/fields.js'
 import { GinxError } from '../../lib/common/errors.js'
 import { andThen, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { show } from '../../lib/common/options.js'
-import { stateOf } from '../../lib/contract/index.js'
 import { constraintsOf, routeOf } from '../../lib/fastify/index.js'
 import { sentHeader } from '../../lib/http/sent-headers.js'
+import { markedCredentials } from '../../lib/request/index.js'
 import type { Settings } from './options.js'
 
 /** Why a GET or HEAD is of a kind that no cache may answer, or `undefined` if it is not. */
@@ -21,23 +21,19 @@ export function whyUncacheable(headers: Fields): string | undefined {
   return undefined
 }
 
+/** The headers that count as credentials: the cache's own list, and any that a guard has read a key from. */
+export function credentialHeaders(request: FastifyRequest, settings: Settings): readonly string[] {
+  const marked = markedCredentials(request)
+  return marked.length === 0 ? settings.credentialHeaders : [...settings.credentialHeaders, ...marked]
+}
+
 /** The name of a header with credentials, if the request has one. */
-export function credentialIn({ headers, raw }: FastifyRequest, { credentialHeaders }: Settings): string | undefined {
-  for (const name of credentialHeaders) {
+export function credentialIn(request: FastifyRequest, settings: Settings): string | undefined {
+  const { headers, raw } = request
+  for (const name of credentialHeaders(request, settings)) {
     if (headers[name] !== undefined || sentHeader(raw.rawHeaders, name) !== undefined) return name
   }
   return undefined
-}
-
-/** Whose request this is, as text for a key; empty if nobody's. Roles count: a user's tokens may differ in them. */
-export function identityOf(request: FastifyRequest): string {
-  const { user } = stateOf(request)
-  return user === undefined ? '' : JSON.stringify([user.id, user.roles])
-}
-
-/** Whether another plugin, such as @fastify/jwt or @fastify/passport, has named a user. */
-export function hasForeignUser(request: FastifyRequest): boolean {
-  return Boolean((request as { user?: unknown }).user)
 }
 
 export function originPart(protocol: string, host: string): string {
@@ -70,10 +66,15 @@ export interface RequestHeaders {
 }
 
 /** The key of the one variant that these request headers select. No credential is spelled out in it. */
-export function variantKey(key: string, names: readonly string[], request: RequestHeaders, settings: Settings): string {
+export function variantKey(
+  key: string,
+  names: readonly string[],
+  request: RequestHeaders,
+  secrets: readonly string[],
+): string {
   for (const name of names) {
     const value = headerPart('v', name, request)
-    const isSecret = value !== '' && settings.credentialHeaders.includes(name)
+    const isSecret = value !== '' && secrets.includes(name)
     key += part('n', name) + (isSecret ? part('s', createHash('sha256').update(value).digest('base64')) : value)
   }
   return key
@@ -91,7 +92,7 @@ function joinKey(request: FastifyRequest, identity: string, target: string, sett
     headerPart('a', 'accept-version', request) +
     part('i', identity === '' ? undefined : identity) +
     routePart(request)
-  return variantKey(key, settings.varyHeaders, request, settings)
+  return variantKey(key, settings.varyHeaders, request, credentialHeaders(request, settings))
 }
 
 function headerPart(letter: string, name: string, { headers, raw }: RequestHeaders): string {

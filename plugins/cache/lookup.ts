@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Flight } from '../../lib/cache/flights.js'
 import { pathLabel, urlTag } from '../../lib/cache/labels.js'
+import { cacheMisses } from '../../lib/cache/misses.js'
 import type { StoredResponse } from '../../lib/cache/record.js'
 import { isNotModified } from '../../lib/cache/validators.js'
 import { isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
@@ -8,23 +9,27 @@ import { stateOf } from '../../lib/contract/index.js'
 import { isBackground } from '../../lib/fastify/index.js'
 import { hasAnswered } from '../../lib/request/index.js'
 import { isPayloadWatched } from '../../lib/run/index.js'
-import { logReason, type Context } from './context.js'
+import type { Context } from './context.js'
 import type { Found } from './entries.js'
-import { credentialIn, hasForeignUser, identityOf, keyOf, originPart, whyUncacheable } from './key.js'
+import { hasForeignUser, identityOf } from './identity.js'
+import { credentialIn, keyOf, originPart, whyUncacheable } from './key.js'
 import { Miss } from './miss.js'
-import { makeNotModified, prepareReplay, setAge } from './replay.js'
+import { logDetail, pinOutcome, reportBypass, reportOutcome, type BypassReason } from './outcome.js'
+import { makeNotModified, prepareReplay, setAge, undoSecondPass } from './replay.js'
 
 /** Once for the URL, and once more for the variant that the first response revealed. */
 const MAX_WAITS = 2
 
 /** One GET or HEAD: answers it from the store, or lets it wait for another, or leaves it to the handler. */
 export class Lookup {
-  /** Set once the request is a bypass, a hit or a miss. */
-  isDecided = false
-  /** The stored response whose body is on its way through the `onSend` hooks. */
-  replayed: StoredResponse | undefined = undefined
+  /** `yielded`: another cache has the request. */
+  stage: 'open' | 'looking' | 'yielded' | 'bypass' | 'replay' | 'miss' = 'open'
   miss: Miss | undefined = undefined
-  readonly #context: Context
+  /** Called once nothing can change the response's status, for a handler that waits in `serve`. */
+  onSettled: (() => void) | undefined = undefined
+  readonly context: Context
+  /** The stored response whose body is on its way through the `onSend` hooks. */
+  #replayed: StoredResponse | undefined = undefined
   readonly #request: FastifyRequest
   readonly #reply: FastifyReply
   readonly #position: number
@@ -35,7 +40,7 @@ export class Lookup {
   #waitsLeft = MAX_WAITS
 
   constructor(context: Context, request: FastifyRequest, reply: FastifyReply) {
-    this.#context = context
+    this.context = context
     this.#request = request
     this.#reply = reply
     this.#position = context.entries.log.position
@@ -43,34 +48,53 @@ export class Lookup {
     this.#protocol = request.protocol
   }
 
-  /** Runs in the handler's place. */
+  /** Runs in the handler's place, or where the handler asks. */
   start(): MaybePromise<void> {
     const request = this.#request
-    const { settings } = this.#context
-    this.#identity = identityOf(request)
-    const reason = whyUncacheable(request.headers) ?? this.#whyPrivate()
-    if (reason !== undefined) return this.bypass(reason)
+    const { settings } = this.context
+    this.stage = 'looking'
+    const uncacheable = whyUncacheable(request.headers)
+    if (uncacheable !== undefined) return this.bypass('request', uncacheable)
+    const credential = this.#whyPrivate()
+    if (credential !== undefined) return this.bypass('credentials', credential)
+    const identity = identityOf(request)
+    if (identity === undefined) return this.bypass('credentials', 'a claim that cannot be compared')
+    this.#identity = identity
     const key = keyOf(request, originPart(this.#protocol, this.#host), this.#identity, settings)
     return isThenable(key) ? key.then((key) => this.#find(key)) : this.#find(key)
   }
 
-  bypass(reason: string): void {
-    this.isDecided = true
-    if (!isBackground(this.#request)) this.#context.counts.bypasses++
-    logReason(this.#request, 'cache bypassed', reason)
+  bypass(reason: BypassReason, detail: string): void {
+    if (this.stage === 'bypass') return
+    this.stage = 'bypass'
+    reportBypass(this.context, this.#request, reason, detail)
+  }
+
+  /** The other cache reports the request's one decision. */
+  yield(): void {
+    this.stage = 'yielded'
+    if (!isBackground(this.#request)) this.context.counts.bypasses++
+    logDetail(this.#request, 'cache bypassed', 'a later cache applies')
+  }
+
+  /** Returns the payload to go on with, or `undefined` to keep it. */
+  onSend(payload: unknown): unknown {
+    const replayed = this.#replayed
+    this.#replayed = undefined
+    return replayed === undefined ? this.miss?.onSend(payload) : undoSecondPass(this.#reply, replayed, payload)
   }
 
   #whyPrivate(): string | undefined {
-    const { settings } = this.#context
-    if (this.#identity !== '') return settings.perUser ? undefined : 'authenticated'
+    const { settings } = this.context
+    if (stateOf(this.#request).user !== undefined) return settings.perUser ? undefined : 'authenticated'
     const credential = credentialIn(this.#request, settings)
     if (credential !== undefined) return `${credential} header`
     return hasForeignUser(this.#request) ? 'request.user' : undefined
   }
 
   #find(key: string | undefined): MaybePromise<void> {
-    if (key === undefined) return this.bypass('no key')
-    const { entries, flights } = this.#context
+    if (key === undefined) return this.bypass('no_key', 'no key')
+    const { entries, flights } = this.context
     const found = entries.find(this.#request, key)
     if (!isThenable(found)) return this.#decide(key, found)
 
@@ -85,9 +109,12 @@ export class Lookup {
   #decide(key: string, found: Found | undefined): MaybePromise<void> {
     const request = this.#request
     if (hasAnswered(this.#reply) || stateOf(request).ended) return
-    if (found === undefined) return this.#countMiss()
+    if (found === undefined) {
+      this.#countMiss()
+      return reportOutcome(request, 'miss', 'store')
+    }
 
-    const { settings, counts } = this.#context
+    const { settings, counts } = this.context
     const { response } = found
     if (response !== undefined) {
       const now = settings.clock.now()
@@ -97,7 +124,7 @@ export class Lookup {
       }
       if (now < response.whileRevalidatingUntil && !isBackground(request)) {
         counts.stale++
-        this.#context.refreshes.start(found.key, request)
+        this.context.refreshes.start(found.key, request)
         return this.#replay(response, 'STALE', now)
       }
     }
@@ -106,22 +133,26 @@ export class Lookup {
 
   #replay(response: StoredResponse, outcome: 'HIT' | 'STALE', now: number): void {
     const reply = this.#reply
-    this.isDecided = true
-    const payload = prepareReplay(reply, response, isPayloadWatched(this.#request))
-    reply.header('x-cache', outcome)
+    const isWatched = isPayloadWatched(this.#request)
+    this.stage = 'replay'
+    const payload = prepareReplay(reply, response, isWatched)
+    // Only a hook could replace the header here, and pinning it has a cost.
+    if (isWatched) pinOutcome(this.#request, outcome)
+    else reply.header('x-cache', outcome)
+    reportOutcome(this.#request, outcome === 'HIT' ? 'hit' : 'stale')
     setAge(reply, response, now)
     if (isNotModified(this.#request.headers, response.status, response, now)) {
       makeNotModified(reply)
       reply.send()
     } else {
-      this.replayed = response
+      this.#replayed = response
       reply.send(payload)
     }
   }
 
   #waitOrRun(key: string, found: Found): MaybePromise<void> {
     const request = this.#request
-    const { settings, entries, flights } = this.#context
+    const { settings, entries, flights } = this.context
     const current = flights.get(found.key)
     const isJoinable = current !== undefined && !entries.wasInvalidatedSince(current.position, current.labels)
     if (isJoinable && this.#waitsLeft > 0) return this.#wait(key, current)
@@ -131,19 +162,22 @@ export class Lookup {
     const flight = isJoinable || settings.maxWait === 0 ? undefined : flights.start(found.key, labels, position)
     this.#countMiss()
     const errand = { request, reply: this.#reply, key, identity: this.#identity, found, labels, position, flight }
-    this.miss = new Miss(this.#context, errand)
+    this.miss = new Miss(this.context, errand)
   }
 
   async #wait(key: string, flight: Flight): Promise<void> {
-    this.#context.counts.coalesced++
-    const isWorthWaitingAgain = await flight.wait(this.#context.settings.maxWait)
+    this.context.counts.coalesced++
+    const isWorthWaitingAgain = await flight.wait(this.context.settings.maxWait)
     this.#waitsLeft = isWorthWaitingAgain ? this.#waitsLeft - 1 : 0
     return this.#find(key)
   }
 
   #countMiss(): void {
-    this.isDecided = true
-    if (!isBackground(this.#request)) this.#context.counts.misses++
-    this.#reply.header('x-cache', 'MISS')
+    const request = this.#request
+    this.stage = 'miss'
+    pinOutcome(request, 'MISS')
+    if (isBackground(request)) return
+    this.context.counts.misses++
+    if (cacheMisses.hasSubscribers) cacheMisses.publish({ request })
   }
 }

@@ -4,12 +4,20 @@ import { discard } from '../../lib/cache/stream-copy.js'
 import { CONDITIONS, isNotModified, isSameEtag } from '../../lib/cache/validators.js'
 import { andThen, isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { stateOf, type ActiveState } from '../../lib/contract/index.js'
-import { canPassSendHooks, dropHeader, filterSend, isBackground, unseal } from '../../lib/fastify/index.js'
+import {
+  canPassSendHooks,
+  dropHeader,
+  filterSend,
+  isBackground,
+  unseal,
+  unwrapResponse,
+} from '../../lib/fastify/index.js'
 import { parseHttpDate } from '../../lib/http/http-date.js'
 import { logEvent } from '../../lib/request/index.js'
 import type { Context } from './context.js'
 import { Fill, type Errand } from './fill.js'
 import { changesSince, namesChanged, undoChanges, withoutNames } from './headers.js'
+import { pinOutcome } from './outcome.js'
 import { makeNotModified, prepareReplay, setAge, undoSecondPass } from './replay.js'
 
 /** What RFC 5861 §4 counts as an error. */
@@ -54,10 +62,10 @@ export class Miss {
   onSend(given: unknown): unknown {
     const { request, reply } = this.#errand
     const fill = this.#fill
-    if (this.#state.timedOut) return fill.abandon('timed out')
+    if (this.#state.timedOut) return this.#giveUp('timed out')
     const restored = this.#replayed && undoSecondPass(reply, this.#replayed, given)
     this.#replayed = undefined
-    if (this.#stage === 'described') fill.abandon('sent twice')
+    if (this.#stage === 'described') fill.abandon('incomplete', 'sent twice')
     // An error's response comes from an error handler, by ways that need not pass `send`.
     if (this.#stage === 'failed' && !fill.isOver) fill.record(UNSEEN, true)
     this.#stage = 'described'
@@ -65,6 +73,7 @@ export class Miss {
     const payload = restored ?? given
     const { recording } = fill
     if (recording !== undefined) fill.describe(recording, payload)
+    fill.reportIfExplained()
     this.#status = reply.statusCode
     const isBuffered = typeof payload === 'string' || Buffer.isBuffer(payload)
     if (!isBuffered || !this.#clientHasIt()) return restored
@@ -76,10 +85,12 @@ export class Miss {
 
   onHeaders(): void {
     const { reply } = this.#errand
-    if (this.#state.timedOut) this.#fill.abandon('timed out')
-    else if (this.#stage !== 'described' || this.#fill.recording === undefined) this.#fill.refuse('hijacked')
-    else if (reply.statusCode !== this.#status) this.#fill.abandon('a hook changed the status')
+    if (this.#state.timedOut) this.#giveUp('timed out')
+    else if (this.#stage !== 'described' || this.#fill.recording === undefined)
+      this.#fill.refuse('unshareable', 'hijacked')
+    else if (reply.statusCode !== this.#status) this.#fill.abandon('hook', 'a hook changed the status')
     else this.#fill.takeFinalHeaders(reply.getHeaders())
+    this.#fill.reportIfExplained()
   }
 
   onError(error: unknown): MaybePromise<void> {
@@ -97,16 +108,27 @@ export class Miss {
   }
 
   onEnd(): void {
-    this.#fill.abandon(this.#state.aborted ? 'aborted' : 'incomplete')
+    this.#giveUp(this.#state.aborted ? 'aborted' : 'incomplete')
   }
 
-  #filterSend(payload: unknown, send: (payload: unknown) => void): void {
-    const { request, reply } = this.#errand
-    if (this.#state.timedOut) return send(payload)
-    if (this.#stage === 'deferred') return discard(payload)
-    if (payload instanceof Error) this.#noteFailure()
-    if (this.#stage !== 'handler') return send(payload)
+  /** The handler has asked a manual cache, so it has checks that a hit from this one would skip. */
+  yieldToManual(): void {
+    this.#fill.refuse('manual', 'the handler asked another cache')
+  }
 
+  #giveUp(detail: string): void {
+    this.#fill.abandon('incomplete', detail)
+    this.#fill.report()
+  }
+
+  #filterSend(given: unknown, send: (payload: unknown) => void): void {
+    const { request, reply } = this.#errand
+    if (this.#state.timedOut) return send(given)
+    if (this.#stage === 'deferred') return discard(given)
+    if (given instanceof Error) this.#noteFailure()
+    if (this.#stage !== 'handler') return send(given)
+
+    const payload = unwrapResponse(reply, given)
     this.#stage = 'sent'
     const asked = this.#endRevalidation()
     if (asked !== undefined && reply.statusCode === 304) {
@@ -155,12 +177,12 @@ export class Miss {
   }
 
   #standIn(response: StoredResponse): unknown {
-    const { reply } = this.#errand
-    this.#fill.abandon('error')
+    const { request, reply } = this.#errand
+    this.#fill.reportStandIn()
     this.#context.counts.stale++
     undoChanges(reply, this.#fill.before)
     if (this.#hasOwnSerializer) reply.serializer(null as never)
-    reply.header('x-cache', 'STALE')
+    pinOutcome(request, 'STALE')
     setAge(reply, response, this.#context.settings.clock.now())
     this.#replayed = response
     return prepareReplay(reply, response)
@@ -174,7 +196,7 @@ export class Miss {
     const sentEtag = stale.conditions.find(([name]) => name === 'if-none-match')?.[1] as string | undefined
     const isOther = etag !== undefined && sentEtag !== undefined && !isSameEtag(etag, sentEtag)
     for (const name of ['content-length', 'content-encoding', ...(isOther ? ['etag'] : [])]) dropHeader(reply, name)
-    if (isOther) fill.refuse('the 304 names another ETag')
+    if (isOther) fill.refuse('unshareable', 'the 304 names another ETag')
     else this.#context.counts.revalidated++
 
     const updates = changesSince(fill.before, reply)

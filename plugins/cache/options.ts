@@ -6,6 +6,7 @@ import { MAX_TIMER_DELAY, type Clock } from '../../lib/common/clock.js'
 import type { Duration } from '../../lib/common/duration.js'
 import type { MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
+import { boundStore, readStoreTimeout } from '../../lib/common/store-call.js'
 
 type Tags = string | readonly string[] | undefined
 
@@ -15,6 +16,8 @@ export interface CacheOptions {
   ttl?: Duration
   /** Default: a memory store of this cache's own. */
   store?: CacheStore
+  /** The longest wait for `store`, or `Infinity`. Past it a lookup is a miss. Default `'5s'`. */
+  storeTimeout?: Duration
   /** Keeps this cache's entries apart from others in the same store. Default `'default'`. */
   group?: string
   /** Takes the place of the path and query in the key. `undefined` bypasses the cache. */
@@ -23,8 +26,12 @@ export interface CacheOptions {
   varyHeaders?: readonly string[]
   /** Request headers that count as credentials, besides the usual ones. */
   privateHeaders?: readonly string[]
-  /** Caches responses to a known user under that user's id and roles. Default `false`. */
+  /** Caches responses to a known user under that user's id, roles, tenant, scopes and claims. Default `false`. */
   perUser?: boolean
+  /** Answers only when the handler calls `serve`, after checks of its own. Default `false`. */
+  manual?: boolean
+  /** Stores a response only if this gives `true` and the other rules allow it. `payload` is the whole body. */
+  storeIf?: (request: FastifyRequest, reply: FastifyReply, payload: string | Buffer) => MaybePromise<boolean>
   /** The statuses to store. Default: 2xx without 206. */
   statuses?: readonly number[]
   /** Labels for `invalidate({ tag })`. A function is called once the handler has answered. */
@@ -51,6 +58,8 @@ export interface Settings extends FreshnessDefaults {
   readonly varyHeaders: readonly string[]
   readonly credentialHeaders: readonly string[]
   readonly perUser: boolean
+  readonly manual: boolean
+  readonly storeIf: CacheOptions['storeIf']
   readonly trustHooks: boolean
   readonly statuses: ReadonlySet<number>
   readonly tags: (request: FastifyRequest, reply: FastifyReply) => MaybePromise<Tags>
@@ -66,11 +75,14 @@ export function readSettings(options: CacheOptions | undefined): Settings {
   const read = new OptionReader('cache', options, [
     'ttl',
     'store',
+    'storeTimeout',
     'group',
     'key',
     'varyHeaders',
     'privateHeaders',
     'perUser',
+    'manual',
+    'storeIf',
     'statuses',
     'tags',
     'staleWhileRevalidate',
@@ -82,24 +94,38 @@ export function readSettings(options: CacheOptions | undefined): Settings {
   ])
   const clock = read.clock()
   const store = read.service('store', ['get', 'set', 'delete', 'invalidate'])
+  const storeTimeout = readStoreTimeout(read)
   const fixedTags = Array.isArray(read.values.tags) ? read.strings('tags') : []
   return {
     ttl: read.duration('ttl', '5m'),
     staleWhileRevalidate: read.duration('staleWhileRevalidate', 0),
     staleIfError: read.duration('staleIfError', 0),
-    store: store ?? createMemoryCacheStore({ clock }),
+    store: store === undefined ? createMemoryCacheStore({ clock }) : withDeadline(store, storeTimeout),
     ownsStore: store === undefined,
     group: read.string('group', 'default'),
     key: read.callback('key'),
     varyHeaders: readHeaderNames(read, 'varyHeaders'),
     credentialHeaders: [...new Set([...CREDENTIAL_HEADERS, ...readHeaderNames(read, 'privateHeaders')])],
     perUser: read.boolean('perUser', false),
+    manual: read.boolean('manual', false),
+    storeIf: read.callback('storeIf'),
     trustHooks: read.boolean('trustHooks', false),
     statuses: readStatuses(read),
     tags: (Array.isArray(read.values.tags) ? undefined : read.callback('tags')) ?? (() => fixedTags),
     maxBodySize: read.integer('maxBodySize', 1024 * 1024, { min: 0 }),
     maxWait: read.duration('maxWait', '10s', { max: MAX_TIMER_DELAY }),
     clock,
+  }
+}
+
+function withDeadline(store: CacheStore, timeout: number): CacheStore {
+  const bounded = boundStore('cache', timeout)
+  return {
+    get: (group, key) => bounded(store.get(group, key)),
+    set: (group, key, entry, write) => bounded(store.set(group, key, entry, write)),
+    delete: (group, key) => bounded(store.delete(group, key)),
+    invalidate: (group, selector) => bounded(store.invalidate(group, selector)),
+    usage: store.usage?.bind(store),
   }
 }
 
