@@ -1,9 +1,6 @@
 import { GinxError } from '../common/errors.js'
 import { query, type Program } from './program.js'
 
-const TABLES = 'pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace'
-const IS_NAMED = 'n.nspname = ? AND c.relname = ?'
-
 /** In another encoding, one id that does not convert would fail every check in its batch. */
 export function* checkEncoding(): Program<void> {
   const [row] = yield* query<{ name: string }>(`SELECT current_setting('server_encoding') AS name`)
@@ -12,18 +9,39 @@ export function* checkEncoding(): Program<void> {
 }
 
 export function* hasTable(schema: string, fullName: string): Program<boolean> {
-  return (yield* query(`SELECT 1 FROM ${TABLES} WHERE ${IS_NAMED}`, schema, fullName)).length > 0
+  const text = `SELECT 1 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+    WHERE n.nspname = ? AND c.relname = ?`
+  return (yield* query(text, schema, fullName)).length > 0
 }
 
-/** An account that was granted each table by name would otherwise lose every check to a migration. `to` has no prefix. */
-export function* copyPrivileges(schema: string, fullName: string, to: string): Program<void> {
-  const rows = yield* query<{ privilege: string; account: string }>(
-    `SELECT DISTINCT a.privilege_type AS privilege,
-       CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END AS account
-     FROM ${TABLES}, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a WHERE ${IS_NAMED}`,
-    schema,
-    fullName,
-  )
-  // PostgreSQL has quoted the account's name where it needs it.
-  for (const { privilege, account } of rows) yield* query(`GRANT ${privilege} ON {${to}} TO ${account}`)
+const GRANTEE = `CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END`
+
+/** Each query writes statements that make the table `added` more like `model`. PostgreSQL does the quoting. */
+const ACCESS_QUERIES = [
+  // Row security spares the owner, who would be shown no denials in a table of someone else's.
+  `SELECT format('ALTER TABLE %s OWNER TO %s, ENABLE ROW LEVEL SECURITY, %s ROW LEVEL SECURITY', added.oid::regclass,
+     model.relowner::regrole, CASE WHEN model.relforcerowsecurity THEN 'FORCE' ELSE 'NO FORCE' END) AS text
+   FROM model, added WHERE model.relrowsecurity`,
+  `SELECT format('CREATE POLICY %I ON %s AS %s FOR %s TO %s %s %s', policyname, added.oid::regclass, permissive, cmd,
+     (SELECT string_agg(quote_ident(name), ',') FROM unnest(roles) name),
+     'USING (' || qual || ')', 'WITH CHECK (' || with_check || ')') AS text
+   FROM model, added, pg_catalog.pg_policies
+   WHERE tablename = model.relname AND quote_ident(schemaname)::regnamespace = model.relnamespace`,
+  // What the schema's default privileges gave may have been taken from the model since.
+  `SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', added.oid::regclass, ${GRANTEE}) AS text
+   FROM added, aclexplode(added.relacl) WHERE grantee <> added.relowner`,
+  `SELECT DISTINCT format('GRANT %s ON %s TO %s', privilege_type, added.oid::regclass, ${GRANTEE}) AS text
+   FROM model, added, aclexplode(coalesce(model.relacl, acldefault('r', model.relowner)))`,
+]
+
+/**
+ * Without this a migration would fail the checks of an account that was granted each table by name, and let in one that
+ * was kept out. The names are quoted, with their schema.
+ */
+export function* copyAccess(model: string, added: string): Program<void> {
+  const table = 'SELECT * FROM pg_catalog.pg_class WHERE oid = ?::regclass'
+  for (const select of ACCESS_QUERIES) {
+    const rows = yield* query<{ text: string }>(`WITH model AS (${table}), added AS (${table}) ${select}`, model, added)
+    for (const { text } of rows) yield { text, parameters: [], isNative: true }
+  }
 }

@@ -3,7 +3,7 @@ import { GinxError } from '../common/errors.js'
 import { OptionReader } from '../common/options.js'
 import { idRule } from '../rbac/text.js'
 import { readSettings, SHARED_OPTIONS, type Settings, type SqlRbacStoreOptions } from './options.js'
-import { checkEncoding, copyPrivileges, hasTable } from './postgres-catalog.js'
+import { checkEncoding, copyAccess, hasTable } from './postgres-catalog.js'
 import { timedOut, type Driver, type Mode, type Program } from './program.js'
 import { chooseSchema } from './search-path.js'
 import { createSqlStore, type SqlRbacStore } from './store.js'
@@ -67,7 +67,7 @@ function createDriver(pool: PostgresPool, settings: Settings, named: string | un
       schema ||= yield* chooseSchema(`${tablePrefix}schema`)
     },
     hasTable: (name) => hasTable(schema, tablePrefix + name),
-    copyPrivileges: (from, to) => copyPrivileges(schema, tablePrefix + from, to),
+    copyAccess: (from, to) => copyAccess(qualify(schema, tablePrefix + from), qualify(schema, tablePrefix + to)),
     transaction: (mode, program) =>
       transaction(pool, settings, mode, program(), (text) => toPostgres(text, schema, tablePrefix)),
   }
@@ -93,7 +93,7 @@ async function transaction<T>(
     let step = program.next()
     while (!step.done) {
       statement = step.value.text
-      const { rows } = await send(translate(statement), [...step.value.parameters])
+      const { rows } = await send(step.value.isNative ? statement : translate(statement), [...step.value.parameters])
       step = program.next(rows)
     }
     await send('COMMIT')
@@ -102,7 +102,7 @@ async function transaction<T>(
   } catch (error) {
     const { code, message } = error as NodeJS.ErrnoException
     if (code === QUERY_CANCELED) throw timedOut('PostgreSQL gave up', limit, error)
-    if (code !== NOT_PERMITTED || !statement.startsWith('CREATE')) throw error
+    if (code !== NOT_PERMITTED || !/^(?:CREATE|ALTER) /.test(statement)) throw error
     const fix = 'as an account that may, call store.ready() once, or store.migrate() for tenants and denials'
     throw new GinxError('GINX_SQL_FAILED', `cannot create the RBAC tables: ${message}; ${fix}`, { cause: error })
   } finally {
@@ -125,14 +125,17 @@ function lockKey(tablePrefix: string): string {
   return String(createHash('sha256').update(`fastify-ginx:${tablePrefix}`).digest().readBigInt64BE())
 }
 
-/** In one pass, so that nothing in a quoted name is taken for a placeholder. An index takes its table's schema. */
+/** In one pass, so that nothing in the schema's name is taken for a placeholder. An index takes its table's schema. */
 function toPostgres(text: string, schema: string, tablePrefix: string): string {
   let count = 0
-  return text.replace(/"[^"]*"|IN \(\?\)|\?|(INDEX )?\{(\w+)\}/g, (found, index?: string, name?: string) => {
-    if (name !== undefined) return `${index ?? `"${schema.replaceAll('"', '""')}".`}"${tablePrefix}${name}"`
-    if (found.startsWith('"')) return found
-    return found === '?' ? `$${++count}` : `= ANY($${++count})`
+  return text.replace(/IN \(\?\)|\?|(INDEX )?\{(\w+)\}/g, (found, index?: string, name?: string) => {
+    if (name === undefined) return found === '?' ? `$${++count}` : `= ANY($${++count})`
+    return index ? `INDEX "${tablePrefix}${name}"` : qualify(schema, tablePrefix + name)
   })
+}
+
+function qualify(schema: string, table: string): string {
+  return `"${schema.replaceAll('"', '""')}"."${table}"`
 }
 
 async function connect(pool: PostgresPool, limit: number): Promise<PostgresClient> {

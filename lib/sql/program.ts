@@ -8,6 +8,8 @@ export type Parameter = string | number | readonly string[]
 export interface Statement {
   readonly text: string
   readonly parameters: readonly Parameter[]
+  /** A driver's own statement, in which `?` and braces stand for themselves. */
+  readonly isNative?: true
 }
 
 /**
@@ -30,8 +32,8 @@ export interface Driver {
   open?(): Program<void>
   /** `name` is without the prefix. */
   hasTable(name: string): Program<boolean>
-  /** Gives every account the rights on a table that it has on another. */
-  copyPrivileges?(from: string, to: string): Program<void>
+  /** Opens a new table to the accounts that another is open to, and to no others. */
+  copyAccess?(from: string, to: string): Program<void>
   transaction<T>(mode: Mode, program: () => Program<T>): MaybePromise<T>
 }
 

@@ -28,9 +28,9 @@ const MIGRATIONS: readonly ((driver: Driver) => Program<void>)[] = [
     yield* query(`CREATE TABLE {denials} (holder_kind ${id}, holder_id ${id}, is_pattern SMALLINT NOT NULL,
       resource ${id}, action ${id},
       PRIMARY KEY (holder_kind, holder_id, is_pattern, resource, action))${driver.tableOptions}`)
-    if (driver.copyPrivileges === undefined) return
-    yield* driver.copyPrivileges('user_roles', 'tenant_assignments')
-    yield* driver.copyPrivileges('grants', 'denials')
+    if (driver.copyAccess === undefined) return
+    yield* driver.copyAccess('user_roles', 'tenant_assignments')
+    yield* driver.copyAccess('grants', 'denials')
   },
 ]
 

@@ -52,4 +52,31 @@ t.test('on a real server', { timeout: TIMEOUT }, async (t) => {
     await t.rejects(reader.exec('DELETE FROM rbac_denials'), { message: /permission denied/ })
     await t.rejects(stranger.exec('SELECT * FROM rbac_tenant_assignments'), { message: /permission denied/ })
   })
+
+  for (const [n, [how, closing]] of Object.entries({
+    'revoked rights': (table) => `REVOKE ALL ON ${table} FROM visitor`,
+    'row security': (table) => `ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY`,
+    'forced row security': (table) => `ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+      CREATE POLICY "who?" ON ${table} USING (true);
+      CREATE POLICY "{roles}" ON ${table} AS RESTRICTIVE FOR INSERT TO visitor WITH CHECK ('{}'::jsonb ? 'admin')`,
+  }).entries()) {
+    await t.test(`tables that were closed by ${how} stay closed, whatever the default privileges`, async (t) => {
+      const [url, schema] = [await server.createDatabase(), '"My Schema"']
+      const connectAs = (name) => connect(t, createStore, url.replace('ginx@', `${name}@`), { schema: 'My Schema' })
+      const [superuser, app, visitor] = await Promise.all(['ginx', 'app', 'visitor'].map(connectAs))
+      if (n === 0) await superuser.exec('CREATE ROLE app LOGIN; CREATE ROLE visitor LOGIN')
+      await superuser.exec(`CREATE SCHEMA ${schema} AUTHORIZATION app; GRANT USAGE ON SCHEMA ${schema} TO visitor;
+        ALTER DEFAULT PRIVILEGES FOR ROLE ginx, app GRANT ALL ON TABLES TO visitor`)
+      await app.rbac.load(POLICY)
+      for (const table of ['user_roles', 'grants']) await app.exec(closing(`${schema}.rbac_${table}`))
+
+      await superuser.rbac.addUserDenial('u1', 'doc', 'read')
+      await app.rbac.forTenant('acme').assignRole('u2', 'viewer')
+      t.equal(await app.rbac.hasPermission('u1', 'doc', 'read'), false, 'the owner sees the denial')
+      t.equal(await app.rbac.forTenant('acme').hasPermission('u2', 'doc', 'read'), true)
+      for (const row of [`tenant_assignments VALUES ('u3', 'acme', 'editor')`, `denials VALUES ('', '', 0, '', '')`]) {
+        await t.rejects(visitor.exec(`INSERT INTO ${schema}.rbac_${row}`), { code: '42501' })
+      }
+    })
+  }
 })
