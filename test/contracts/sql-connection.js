@@ -28,11 +28,11 @@ async function openPostgres(connectionString, watch) {
       return result
     }
   })
-  async function exec(text) {
+  async function select(text) {
     const client = await pool.connect()
-    await client.query(text).finally(() => client.release())
+    return (await client.query(text).finally(() => client.release())).rows
   }
-  return { options: { pool }, exec, close: () => pool.end() }
+  return { options: { pool }, exec: async (text) => void (await select(text)), select, close: () => pool.end() }
 }
 
 async function openSqlite(file, watch) {
@@ -51,5 +51,10 @@ async function openSqlite(file, watch) {
       }
     return { all: watched('all'), run: watched('run') }
   }
-  return { options: { database }, exec: async (text) => void database.exec(text), close: () => database.close() }
+  return {
+    options: { database },
+    exec: async (text) => void database.exec(text),
+    select: async (text) => prepare(text).all(),
+    close: () => database.close(),
+  }
 }

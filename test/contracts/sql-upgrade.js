@@ -27,6 +27,28 @@ export async function testSqlUpgrade(t, { createStore, createTarget, fixture }) 
     return { ...current, target }
   }
 
+  // What the first release relies on. Unlike the tests that run it, this needs no git history.
+  await t.test('the version and the log stay as they were until a write needs more', async (t) => {
+    const versionOf = async ({ select }) => (await select('SELECT version FROM rbac_schema'))[0].version
+    const fresh = await connect(t, createStore, await createTarget(t))
+    await fresh.rbac.load(POLICY)
+    t.equal(await versionOf(fresh), 1, 'new tables')
+
+    for (const [name, [write, expected]] of Object.entries(MIGRATING)) {
+      const tables = await createVersion1(t)
+      const { rbac, store, select } = tables
+      const readLog = () => select('SELECT * FROM rbac_changes ORDER BY revision')
+      const log = await readLog()
+      await rbac.forTenant('acme').unassignRole('u1', 'editor')
+      await rbac.removeTenant('acme')
+      await rbac.removeUserDenial('u1', 'doc', 'read')
+      await t.rejects(rbac.addRoleDenial('ghost', 'doc', 'read'), { code: 'GINX_RBAC_ROLE_NOT_FOUND' })
+      t.strictSame([await versionOf(tables), await readLog()], [1, log])
+      await write(rbac, store)
+      t.strictSame([await versionOf(tables), await rbac.dump()], [2, expected], name)
+    }
+  })
+
   await t.test('beside the first release', async (t) => {
     const release = await importFirstRelease(t)
     if (release === undefined) return

@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { build } from 'esbuild'
 
-const COMMIT = '6e02cfe'
+const COMMIT = '6e02cfecefb6fbc2c8289e2cbc09f814cd25d8d5'
 const ROOT = fileURLToPath(new URL('../..', import.meta.url))
 
 /**
@@ -17,8 +17,8 @@ export async function importFirstRelease(t) {
   try {
     archive = execFileSync('git', ['archive', COMMIT, 'lib'], { cwd: ROOT, maxBuffer: 2 ** 26, stdio: 'pipe' })
   } catch (error) {
-    const skip = `git cannot give commit ${COMMIT} (${String(error.stderr ?? error.code).trim()}); run: git fetch --unshallow`
-    return void t.pass('needs the first release', { skip })
+    const skip = `needs a clone with its whole history (${String(error.stderr ?? error.code).trim()})`
+    return void t.pass('the first release', { skip })
   }
   const folder = mkdtempSync(join(tmpdir(), 'ginx-release-'))
   t.teardown(() => rmSync(folder, { recursive: true }))
