@@ -26,10 +26,11 @@ export function* chooseSchema(marker: string): Program<string> {
   const isUsable = (schema: string): boolean => usable.some(({ name }) => name === schema)
   const holders = usable.filter(({ tables }) => Number(tables) > 0).map(({ name }) => name)
 
-  // The default path starts with "$user", which seldom exists. No table can be kept in pg_catalog or pg_temp.
+  // The default path starts with "$user", which seldom exists; Supabase's with "\$user", which is taken literally.
+  // No table can be kept in pg_catalog or pg_temp.
   const first = entriesOf(session.path)
     .flatMap((name) => (name === '$user' ? [session.account].filter(isUsable) : name))
-    .find((name) => !name.startsWith('pg_'))
+    .find((name) => (name === '\\$user' ? isUsable(name) : !name.startsWith('pg_')))
 
   if (first === undefined) throw unclear('the search_path names no schema')
   if (!isUsable(first)) {

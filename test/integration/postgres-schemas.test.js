@@ -26,14 +26,12 @@ t.test('with tables in public', { timeout: TIMEOUT }, async (t) => {
   await admin.rbac.load(POLICY)
 
   function withPath(t, path, options, url = server.url) {
-    const settings = `-c search_path=${path.replaceAll(' ', '\\ ')}`
+    const settings = `-c search_path=${path.replace(/[ \\]/g, '\\$&')}`
     return connect(t, createStore, `${url}?options=${encodeURIComponent(settings)}`, options)
   }
 
   async function rolesIn(schema) {
-    const client = await admin.options.pool.connect()
-    const { rows } = await client.query(`SELECT id FROM ${quote(schema)}.rbac_roles`).finally(() => client.release())
-    return rows.map(({ id }) => id)
+    return (await admin.select(`SELECT id FROM ${quote(schema)}.rbac_roles`)).map(({ id }) => id)
   }
 
   await t.test('a path that would fall through to them is refused', async (t) => {
@@ -42,6 +40,7 @@ t.test('with tables in public', { timeout: TIMEOUT }, async (t) => {
     for (const [path, cause, url] of [
       ['empty,public', /starts with 'empty', but the RBAC tables are in 'public'/],
       ['"$user", empty, public', /starts with 'empty', but/],
+      ['"\\$user", empty, public', /starts with 'empty', but/],
       ['"Mixed",public', /starts with 'Mixed', but/],
       ['missing,public', /'missing', which does not exist/],
       ['Mixed,public', /'mixed', which does not exist/],
@@ -57,7 +56,12 @@ t.test('with tables in public', { timeout: TIMEOUT }, async (t) => {
   })
 
   await t.test('a path that can only mean them uses them', async (t) => {
-    for (const path of ['"$user", public', 'PUBLIC,empty', 'pg_catalog,pg_temp,"public"']) {
+    for (const path of [
+      '"$user", public',
+      '"\\$user", public, extensions',
+      'PUBLIC,empty',
+      'pg_catalog,pg_temp,"public"',
+    ]) {
       t.strictSame(await (await withPath(t, path)).rbac.dump(), POLICY, path)
     }
   })
