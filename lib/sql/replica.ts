@@ -84,7 +84,8 @@ export class Replica {
       this.users.clear()
       this.roles.clear()
     } else {
-      this.#forget(catchUp)
+      this.#forgetRoles(catchUp.droppedRoles)
+      this.#forgetTenants(catchUp.removedTenants)
       for (const change of catchUp.rules) this.#changeRules(change)
     }
 
@@ -99,18 +100,22 @@ export class Replica {
     return { users, roles: new Map(Array.from(wanted.roles, (id) => [id, this.roles.get(id) ?? undefined])) }
   }
 
-  #forget({ droppedRoles, removedTenants }: CatchUp): void {
-    const hasLostRoles = this.#link([...droppedRoles]).length > 0
-    for (const id of droppedRoles) this.roles.delete(id)
-    if (!hasLostRoles && removedTenants.size === 0) return
-    const remains = ({ id }: RoleNode): boolean => !droppedRoles.has(id)
+  #forgetRoles(ids: ReadonlySet<string>): void {
+    const isAnyLinked = this.#link([...ids]).length > 0
+    for (const id of ids) this.roles.delete(id)
+    if (!isAnyLinked) return
+    const remains = ({ id }: RoleNode): boolean => !ids.has(id)
     for (const role of this.roles.values()) if (role) role.parents = role.parents.filter(remains)
     for (const user of this.users.values()) {
       user.roles = user.roles.filter(remains)
-      for (const [tenant, held] of user.tenants ?? []) {
-        if (removedTenants.has(tenant)) setTenantRoles(user, tenant, [])
-        else if (!held.every(remains)) setTenantRoles(user, tenant, held.filter(remains))
-      }
+      user.tenants?.forEach((held, tenant) => setTenantRoles(user, tenant, held.filter(remains)))
+    }
+  }
+
+  #forgetTenants(ids: ReadonlySet<string>): void {
+    if (ids.size === 0) return
+    for (const { tenants } of this.users.values()) {
+      tenants?.forEach((_held, tenant) => ids.has(tenant) && tenants.delete(tenant))
     }
   }
 
