@@ -14,7 +14,7 @@ export interface Decision {
   readonly name: string | undefined
   readonly outcome: Outcome
   readonly reason: string | undefined
-  /** The status of the refusal, if there is one or, in a dry run, would be. */
+  /** Set on the one decision that refuses the request, and on those of dry runs that would have. */
   readonly status: number | undefined
   readonly dryRun: boolean
 }
@@ -34,6 +34,7 @@ export interface TracedArrival {
 
 export const arrivals = new SafeChannel<TracedArrival>('fastify-ginx:arrival')
 export const decisions = new SafeChannel<Decision>('fastify-ginx:decision')
+export const misses = new SafeChannel<FastifyRequest>('fastify-ginx:miss')
 export const queueSizes = new SafeChannel<QueueSize>('fastify-ginx:queue')
 
 /** What the access line says of a request's decisions. */
@@ -92,18 +93,22 @@ export class Decider {
     this.#publish(request, outcome, reason, undefined)
   }
 
+  /** A miss is published once it is known whether the response was stored. A span ends sooner, so tracers hear now. */
+  missing(request: FastifyRequest): void {
+    if (misses.hasSubscribers) misses.publish(request)
+  }
+
   /** Call it whenever the number of waiting requests changes. */
   queued(size: number): void {
     if (queueSizes.hasSubscribers) queueSizes.publish({ source: this, size })
   }
 
   #turnAway(request: FastifyRequest, outcome: Outcome, reason: string, status: number | undefined): void {
-    if (status !== undefined) {
-      const noted = noteFor(request)
-      const field = this.dryRun ? 'wouldRefuse' : 'refusedBy'
-      if (noted.refusedBy === undefined && noted[field] === undefined)
-        Object.assign(noted, { [field]: this.step, reason })
-    }
+    const noted = status === undefined ? undefined : noteFor(request)
+    // Another step has refused the request, as a timeout does during a wait, so this one's answer never goes out.
+    if (noted === undefined || noted.refusedBy !== undefined) return this.#publish(request, outcome, reason, undefined)
+    const field = this.dryRun ? 'wouldRefuse' : 'refusedBy'
+    if (noted[field] === undefined) Object.assign(noted, { [field]: this.step, reason })
     this.#publish(request, outcome, reason, status)
   }
 
