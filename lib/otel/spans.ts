@@ -1,44 +1,65 @@
-import { isSpanContextValid, trace, type Attributes, type Span } from '@opentelemetry/api'
+import { isSpanContextValid, trace, type Span } from '@opentelemetry/api'
 import type { FastifyRequest } from 'fastify'
-import type { Decision, TracedArrival } from '../request/index.js'
+import { stateOf } from '../contract/index.js'
+import { verdictsOf, type Decision, type TracedArrival } from '../request/index.js'
 import { decisionAttributes } from './attributes.js'
 
 /** What `@fastify/otel` adds to a request. */
 interface Traced {
-  opentelemetry?(): { span?: Span | null }
+  opentelemetry(): { span?: Span | null }
 }
 
+const QUERY_START = /[?#;]/
+
 export function noteTrace(arrival: TracedArrival): void {
+  hideQuery(arrival.request)
   const ids = (requestSpan(arrival.request) ?? trace.getActiveSpan())?.spanContext()
   if (ids === undefined || !isSpanContextValid(ids)) return
   arrival.traceId = ids.traceId
   arrival.spanId = ids.spanId
 }
 
-/** Under `@fastify/otel` the active span is a hook's, which ends when a step first waits. So the request's is marked too. */
 export function markSpans(decision: Decision): void {
-  if (decision.outcome === 'allowed') return
-  const [own, active] = [requestSpan(decision.request), trace.getActiveSpan()]
-  mark(own, decision)
+  const { request, outcome, reason, status, dryRun } = decision
+  hideQuery(request)
+  if (outcome === 'allowed') return
+  for (const span of spansOf(request)) {
+    if (outcome !== 'refused' && outcome !== 'failed') {
+      span.setAttributes({ 'ginx.cache': outcome, 'ginx.cache_reason': reason })
+      continue
+    }
+    const attributes = decisionAttributes(decision)
+    span.addEvent('ginx.decision', attributes)
+    // A request can have several of these. The attributes name those that the access line names.
+    if (status === undefined) continue
+    span.setAttributes(dryRun ? { 'ginx.would_refuse': verdictsOf(stateOf(request))?.wouldRefuse } : attributes)
+  }
+}
+
+export function markMiss(request: FastifyRequest): void {
+  for (const span of spansOf(request)) span.setAttribute('ginx.cache', 'miss')
+}
+
+/** Under `@fastify/otel` the active span is a hook's, which ends when a step first waits. So the request's counts too. */
+function spansOf(request: FastifyRequest): Span[] {
+  const [own, active] = [requestSpan(request), trace.getActiveSpan()]
   // A callback that many requests share runs in the context of one of them.
-  const isOfRequest = own === undefined || own.spanContext().traceId === active?.spanContext().traceId
-  if (active !== own && isOfRequest) mark(active, decision)
+  const isOfRequest = !isTraced(request) || own?.spanContext().traceId === active?.spanContext().traceId
+  const spans = active !== own && isOfRequest ? [own, active] : [own]
+  return spans.filter((span): span is Span => span?.isRecording() === true)
+}
+
+/** `@fastify/otel` puts the query in `url.path`, against the conventions, and with it any token that is sent there. */
+function hideQuery(request: FastifyRequest): void {
+  const span = requestSpan(request)
+  const end = span === undefined ? -1 : request.url.search(QUERY_START)
+  if (end !== -1) span!.setAttribute('url.path', request.url.slice(0, end))
+}
+
+function isTraced(request: object): request is Traced {
+  return typeof (request as Partial<Traced>).opentelemetry === 'function'
 }
 
 function requestSpan(request: FastifyRequest): Span | undefined {
-  const traced = request as Traced
-  return typeof traced.opentelemetry === 'function' ? (traced.opentelemetry().span ?? undefined) : undefined
-}
-
-function mark(span: Span | undefined, decision: Decision): void {
-  if (span?.isRecording() !== true) return
-  const { step, outcome, reason, status, dryRun } = decision
-  if (outcome !== 'refused' && outcome !== 'failed') {
-    span.setAttributes({ 'ginx.cache': outcome, 'ginx.cache_reason': reason })
-    return
-  }
-  // A request can have several of these, but only one that ends it.
-  const attributes: Attributes = decisionAttributes(decision)
-  span.addEvent('ginx.decision', attributes)
-  if (status !== undefined) span.setAttributes(dryRun ? { 'ginx.would_refuse': step } : attributes)
+  return isTraced(request) ? (request.opentelemetry().span ?? undefined) : undefined
 }
