@@ -12,6 +12,8 @@ type Name<T> = keyof T & string
 type Callback<T, K extends keyof T> = Extract<T[K], (...args: never[]) => unknown>
 
 const HTTP_TOKEN = /^[\w!#$%&'*+.^`|~-]+$/
+/** What pasted text carries unseen, such as a byte order mark or a no-break space. */
+const INVISIBLE = /\p{Cf}|(?! )\p{Z}/gu
 
 /** Whether `value` can be a header name, a method or a cookie name. */
 export function isHttpToken(value: unknown): value is string {
@@ -23,7 +25,10 @@ export function show(value: unknown): string {
   if (typeof value === 'object' && value !== null && !(value instanceof RegExp)) {
     return Array.isArray(value) ? 'a list' : 'an object'
   }
-  return inspect(value, { maxStringLength: 60 })
+  return inspect(value, { maxStringLength: 60 }).replace(
+    INVISIBLE,
+    (char) => `\\u{${char.codePointAt(0)!.toString(16)}}`,
+  )
 }
 
 export function invalidOption(owner: string, name: string, problem: string): GinxError {

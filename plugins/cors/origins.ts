@@ -13,8 +13,10 @@ export type Origins = '*' | readonly (string | RegExp)[] | OriginTest
 const WRITTEN_ORIGIN = /^([a-z][a-z\d+.-]*:\/\/)(\*\.)?([^/?#@*\s\\]+)\/?$/i
 const SUBDOMAINS = /^[a-z\d_-]+(?:\.[a-z\d_-]+)*$/
 const WEB_SCHEME = /^https?:/i
-/** A socket's scheme, punctuation left from a list, or an empty label. URLs may have them; a page's origin does not. */
-const NEVER_SENT = /^wss?:|\/\/.*[^\w.:[\]-]|^https?:.*[/.]\./
+/** A socket's scheme or a mistyped one, punctuation left from a list, or an empty label. No page's origin has them. */
+const NEVER_SENT = /^wss?:|^(?!https?:)h*t+p+s*:|\/\/.*[^\w.:[\]-]|^https?:.*[/.]\./
+/** A word processor's quotes and dashes, which `URL` would take for letters of an international name. */
+const TYPOGRAPHY = /[\u2010-\u201f«»]/
 /** A scheme, the longest host name and a port. Nothing longer reaches a regex or a function. */
 const LONGEST_ORIGIN = 300
 
@@ -61,7 +63,7 @@ function readOrigin(entry: unknown): { scheme: string; host: string; hasWildcard
     throw invalid(`needs a scheme and a host with no path, as in 'https://app.example', not ${show(entry)}`)
   }
   const { protocol, host } = new URL(bare)
-  if (NEVER_SENT.test(`${protocol}//${host}`)) {
+  if (NEVER_SENT.test(`${protocol}//${host}`) || TYPOGRAPHY.test(bare)) {
     warn(
       'GINX_CORS_ORIGIN_NEVER_MATCHES',
       `cors: "origins" lists ${inspect(entry)}, which no browser sends; give each page's origin as an entry of its own, ` +

@@ -97,6 +97,12 @@ t.test('a page on another origin, in Chromium', { timeout: 120_000 }, async (t) 
     t.same(handled, ['PUT', 'PUT'])
   })
 
+  await t.test('an Accept that is unusual enough for a preflight is allowed', async (t) => {
+    const headers = { accept: 'application/ld+json; profile="https://example.test/v2"' }
+    t.match(await call('/open?profiled', { headers }), { status: 200, text: 'open' })
+    t.same(seen, ['OPTIONS /open?profiled', 'GET /open?profiled'])
+  })
+
   await t.test('credentials', async (t) => {
     t.match(await call('/api/me', { credentials: 'include' }), { status: 401 })
     t.match(await call('/api/login', { method: 'POST', credentials: 'include' }), { status: 200 })

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import http2 from 'node:http2'
 import { Readable } from 'node:stream'
 import replyFrom from '@fastify/reply-from'
-import { Chain, cors, requestId } from 'fastify-ginx'
+import { cache, Chain, cors, requestId } from 'fastify-ginx'
 import t from 'tap'
 import { createApp, listen } from '../helpers/http.js'
 import { collectWarnings } from '../helpers/process-warnings.js'
@@ -25,6 +25,9 @@ const WAYS = {
   'a stream': (_request, reply) => reply.headers(THEIRS).send(Readable.from(['bo', 'dy'])),
   'the raw response': (_request, reply) => (setRaw(reply), reply.send('body')),
   'a hijack with writeHead': (_request, reply) => void reply.hijack().raw.writeHead(200, THEIRS).end('body'),
+  'a hijack with a list of headers': (_request, reply) =>
+    void reply.hijack().raw.writeHead(200, Object.entries(THEIRS).flat()).end('body'),
+  'a fetched Response': () => fetch(`http://127.0.0.1:${upstream.port}/`),
   'a hijack with setHeader': (_request, reply) => void (setRaw(reply.hijack()), reply.raw.end('body')),
 }
 
@@ -105,6 +108,23 @@ t.test('enforce restores what a hook removed or changed, also in a preflight and
     /access-/,
   )
   t.throws(() => cors({ origins: '*', enforce: 'yes' }), { code: 'GINX_INVALID_OPTION' })
+})
+
+t.test("enforce holds for an upstream's response that comes from the cache, in either order", async (t) => {
+  for (const order of ['slice', 'toReversed']) {
+    const [first, second] = [cors({ origins: [LISTED], enforce: true }), cache()][order]()
+    const app = createApp(t)
+    await app.register(replyFrom, { destroyAgent: true })
+    await app.register(new Chain().use(first).use(second).build())
+    const send = await listen(app.get('/', WAYS['reply.from']))
+    const seen = []
+    for (const origin of [LISTED, LISTED, 'https://other.test', 'https://other.test', LISTED]) {
+      const { headers } = await send('/', { headers: { origin } })
+      t.equal(headers['access-control-allow-origin'], origin === LISTED ? LISTED : undefined)
+      seen.push(headers['x-cache'])
+    }
+    t.strictSame([seen[1], seen[3]], ['HIT', 'HIT'])
+  }
 })
 
 t.test('only a header that changes who may read warns', async (t) => {

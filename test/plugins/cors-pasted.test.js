@@ -19,14 +19,18 @@ t.test('an origin that no browser sends warns, and is quoted', async (t) => {
 
   const pasted =
     `https://a.test, https://a.test; https://a.test,b.test https://a.test" https://a.test) https://*.a.test,
-    https://.a.test https://a..test https://{tenant}.a.test https://$HOST wss://a.test capacitor://localhost,`.split(
-      /\s+/,
-    )
+    https://.a.test https://a..test https://{tenant}.a.test https://$HOST wss://a.test
+    https://a.test” https://my–app.test htps://a.test ttps://a.test httpss://a.test capacitor://localhost,`.split(/\s+/)
   cors({ origins: pasted })
   t.strictSame(
     (await warnings()).map((message) => /lists '(.*?)', which/.exec(message)[1]),
     pasted,
   )
+})
+
+t.test('an error shows a character that cannot be seen', async (t) => {
+  t.throws(() => cors({ origins: ['\ufeffhttps://a.test'] }), /not '\\u\{feff\}https:\/\/a\.test'$/)
+  t.throws(() => cors({ origins: '*', maxAge: '1\u00a0h' }), /not '1\\u\{a0\}h'$/)
 })
 
 t.test("an extension's or an app's origin matches in any case, and is echoed as sent", async (t) => {
