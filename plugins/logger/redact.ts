@@ -5,6 +5,9 @@ const SECRET_NAMES = [
   'access_token',
   'id_token',
   'refresh_token',
+  'auth_token',
+  'api_token',
+  'session_token',
   'jwt',
   'authorization',
   'auth',
@@ -12,7 +15,9 @@ const SECRET_NAMES = [
   'secret',
   'client_secret',
   'api_key',
-  'x_api_key',
+  'api_secret',
+  'secret_key',
+  'private_key',
 ]
 
 const REDACTED = '[REDACTED]'
@@ -36,7 +41,8 @@ export function createRedactor(extraNames: readonly string[]): Redactor {
   function isSecret(written: string): boolean {
     const name = decodeFully(written).replaceAll('+', ' ').trim()
     const parts = /[[\];?#.]/.test(name) ? [name, ...name.split(/[[\];?#]/), ...name.split('.')] : [name]
-    return parts.some((part) => names.has(plainName(part)))
+    // A header's name keeps its `X-` in a query, as in `x-api-key`.
+    return parts.map(plainName).some((part) => names.has(part) || names.has(part.replace(/^x/, '')))
   }
 
   function holdsSecret(text: string): boolean {

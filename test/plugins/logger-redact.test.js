@@ -17,6 +17,7 @@ async function startLoggers(t, ...nameLists) {
 t.test('names match whatever their case and separators', async (t) => {
   const logged = await startLoggers(t, ['sessionId', 'one-time_code', '$', 'clé'])
   const secret = `apiKey APIKEY api-key Api.Key api+key api%20key api%2Dkey api[key] X-API-Key accessToken ID-TOKEN
+    x-auth-token X_Access_Token authToken apiToken sessionToken API-SECRET secretKey privateKey x-session-id
     clientSecret refreshtoken user[apiKey] user.accessToken _token session_id SESSION-ID oneTimeCode $ CL%C3%89`
   for (const name of secret.split(/\s+/)) {
     const query = `page=2&${name}=s3cret&next=${encodeURIComponent(`/in?${name}=s3cret`)}`
@@ -25,7 +26,7 @@ t.test('names match whatever their case and separators', async (t) => {
     t.strictSame([line.query, line.referer], [hidden, `https://app.test/?${hidden}`], name)
   }
 
-  const harmless = 'author=ann&tokens=3&key=a&api=b&q=api+key&list[]=1&-=2&secretary=bob'
+  const harmless = 'author=ann&tokens=3&key=a&api=b&q=api+key&list[]=1&-=2&secretary=bob&pageToken=c&x=1'
   t.equal((await logged(`/?${harmless}`))[0].query, harmless)
 })
 
