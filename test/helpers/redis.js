@@ -111,8 +111,8 @@ export async function startSentinel(t) {
   const sentinel = await startRedis(t, {
     sentinel: `sentinel monitor main ${HOST} ${master.port} 1\nsentinel down-after-milliseconds main 600000\n`,
   })
-  // Sentinel's own timers, of up to 10 seconds, would make a test slow.
-  await sentinel.call('SENTINEL', 'DEBUG', 'INFO-PERIOD', 500, 'PING-PERIOD', 200)
+  // Sentinel's own timers, of up to 10 seconds, would make a test slow, and a stall of 2 would pause it for 30.
+  await sentinel.call('SENTINEL', 'DEBUG', 'INFO-PERIOD', 500, 'PING-PERIOD', 200, 'TILT-TRIGGER', 600_000)
   const knowsReplica = async () =>
     /master-link-status\W+ok/.test(JSON.stringify(await sentinel.call('SENTINEL', 'REPLICAS', 'main')))
   await until(knowsReplica, 30_000)

@@ -36,14 +36,24 @@ t.test('through a fail-over', async (t) => {
   if (!hasRedis(t)) return
   t.jobs = 2
   const failOvers = {
-    planned: ({ sentinel }) => until(() => sentinel.call('SENTINEL', 'FAILOVER', 'main').catch(() => false), 30_000),
+    // Sentinel refuses, or gives up later, when a busy replica has been slow to answer it.
+    planned: ({ sentinel, replica }) =>
+      until(async () => {
+        const master = JSON.stringify(await sentinel.call('SENTINEL', 'MASTER', 'main'))
+        const isDone = new RegExp(`"port"."${replica.port}"`).test(master)
+        if (!isDone && !master.includes('failover_in_progress')) {
+          await sentinel.call('SENTINEL', 'FAILOVER', 'main').catch(() => {})
+        }
+        return isDone
+      }, 60_000),
     // The replica is behind when the master dies: it has lost its link, and cannot make another.
     async forced({ master, sentinel }, untilTried) {
       await master.call('ACL', 'SETUSER', 'default', '-psync', '-sync')
       await master.call('CLIENT', 'KILL', 'TYPE', 'replica')
       await untilTried()
       await master.kill()
-      await sentinel.call('SENTINEL', 'SET', 'main', 'down-after-milliseconds', 1000, 'failover-timeout', 5000)
+      // A replica that was cut off ten times this long before its master died is never promoted.
+      await sentinel.call('SENTINEL', 'SET', 'main', 'down-after-milliseconds', 3000, 'failover-timeout', 5000)
     },
   }
 
