@@ -1,7 +1,7 @@
 // npm run bench -- [suite…] [--rounds N] [--seconds N] [--smoke] [--publish]
 import { parseArgs } from 'node:util'
-import { publish, tableRow, type Row } from './report.js'
-import { SUITES } from './suites.js'
+import { publish, verdict, type Row } from './report.js'
+import { SUITES } from './suites/index.js'
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -29,7 +29,7 @@ for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
   for (const row of await suite(effort)) {
     rows.push(row)
     // One short round shows that a benchmark works, and says nothing about a target.
-    console.log(values.smoke ? `ran: ${row.work} against ${row.against}` : tableRow(row))
+    console.log(values.smoke ? `ran: ${row.work} against ${row.against}` : verdict(row))
   }
 }
 if (values.publish) await publish(rows, effort)

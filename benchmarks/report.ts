@@ -11,7 +11,7 @@ export interface Row {
   result: Summary
   /** Follows the figure. Default: `×`. */
   unit?: string
-  target?: { atLeast: number } | { atMost: number }
+  target?: { atLeast: number; goal?: number } | { atMost: number }
   /** The medians behind a ratio. */
   detail?: string
   /** Set for ratios of requests per second, which the chart draws. */
@@ -29,20 +29,19 @@ function describeTarget({ target, result }: Row): string {
     'atLeast' in target
       ? [`≥ ${target.atLeast}`, result.median >= target.atLeast]
       : [`≤ ${target.atMost}`, result.median <= target.atMost]
-  return isMet ? text : `${text}, **missed**`
+  const goal = 'goal' in target && target.goal !== undefined ? `; goal ${target.goal}` : ''
+  return ` target ${text}: ${isMet ? 'met' : 'MISSED'}${goal}`
 }
 
-export function tableRow(row: Row): string {
+/** A row and its target, which the manual leaves out. */
+export function verdict(row: Row): string {
+  return tableRow(row) + describeTarget(row)
+}
+
+function tableRow(row: Row): string {
   const { median, low, high } = row.result
   const range = `${figure(low)}–${figure(high)}`
-  const cells = [
-    row.work,
-    row.against,
-    `**${figure(median)}${row.unit ?? '×'}**`,
-    range,
-    describeTarget(row),
-    row.detail ?? '',
-  ]
+  const cells = [row.work, row.against, `**${figure(median)}${row.unit ?? '×'}**`, range, row.detail ?? '']
   return `| ${cells.join(' | ')} |`
 }
 
@@ -51,7 +50,7 @@ export async function publish(rows: Row[], { rounds, seconds }: Effort): Promise
   const machine = `${cpus().length} cores of ${cpus()[0]!.model}, Node ${process.versions.node}, Fastify ${Fastify().version}`
   const results = [
     `\nMeasured on ${machine}; ${rounds} rounds of ${seconds} s.\n`,
-    '| Work | Against | Median | Range | Target | Medians |\n| - | - | - | - | - | - |',
+    '| Work | Against | Median | Range | Medians |\n| - | - | - | - | - |',
     ...rows.map(tableRow),
     '\n',
   ]

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { Environment } from './fixture.js'
-import { fullStack } from './ours.js'
+import { fullStack } from './stacks.js'
 
 /** The full stack with `instrument()` on the real SDK, collected ten times as often as Prometheus usually would. */
 export async function instrumentedStack(environment: Environment): Promise<FastifyInstance> {

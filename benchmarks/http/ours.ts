@@ -5,14 +5,10 @@ import {
   Chain,
   cors,
   createJwt,
-  createRbac,
   logger,
   pathHasPrefix,
   rateLimit,
   rateLimitPerMinute,
-  requestId,
-  requireRole,
-  timeout,
   type Step,
 } from 'fastify-ginx'
 import { createRedisRateLimitStore } from 'fastify-ginx/redis'
@@ -27,23 +23,11 @@ async function serve(...steps: Step[]): Promise<FastifyInstance> {
 
 const signedIn = (): Step => auth({ jwt: createJwt({ secret: SECRET }) })
 
-export async function fullStack({ logFile }: Environment): Promise<FastifyInstance> {
-  const rbac = createRbac()
-  await rbac.load({ version: 1, roles: { admin: {} }, users: { ann: { roles: ['admin'] } } })
-  return serve(
-    requestId(),
-    logger({ destination: logFile }),
-    cors({ origins: [ORIGIN] }),
-    timeout({ after: '5s' }),
-    rateLimit({ rps: LIMIT, burst: LIMIT }),
-    signedIn(),
-    requireRole(rbac, ['admin']),
-  )
-}
-
 export const corsAlone = (): Promise<FastifyInstance> => serve(cors({ origins: [ORIGIN] }))
 export const rateLimitAlone = (): Promise<FastifyInstance> => serve(rateLimit({ rps: LIMIT, burst: LIMIT }))
 export const authAlone = (): Promise<FastifyInstance> => serve(signedIn())
+export const rsaAuthAlone = ({ publicKey }: Environment): Promise<FastifyInstance> =>
+  serve(auth({ jwt: createJwt({ keys: [{ publicKey }] }) }))
 export const loggerAlone = ({ logFile }: Environment): Promise<FastifyInstance> =>
   serve(logger({ destination: logFile }))
 

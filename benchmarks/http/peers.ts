@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
 import fastifyCors from '@fastify/cors'
-import fastifyJwt from '@fastify/jwt'
+import fastifyJwt, { type FastifyJWTOptions } from '@fastify/jwt'
 import fastifyRateLimit from '@fastify/rate-limit'
-import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify'
+import Fastify, { type FastifyInstance, type FastifyRequest, type FastifyServerOptions } from 'fastify'
 import { Redis } from 'ioredis'
 import pino from 'pino'
-import { ITEM, LIMIT, ORIGIN, PAGE, PATH, SECRET, type Environment } from './fixture.js'
+import { ITEM, LIMIT, ORIGIN, PAGE, PATH, ROUTES, SECRET, USERS, type Environment } from './fixture.js'
 
 type Part = (app: FastifyInstance) => unknown
 
@@ -15,6 +15,8 @@ async function serve(options: FastifyServerOptions, ...parts: Part[]): Promise<F
   for (const part of parts) await part(app)
   return app.get(PATH, async () => ITEM)
 }
+
+const withRoutes: Part = (app) => ROUTES.forEach((url) => app.get(url, async () => ITEM))
 
 const withCors: Part = (app) => app.register(fastifyCors, { origin: [ORIGIN] })
 const withLimit: Part = (app) => app.register(fastifyRateLimit, { max: LIMIT, timeWindow: 60_000 })
@@ -26,9 +28,9 @@ const withIdHeader: Part = (app) =>
   })
 
 const withJwt =
-  (isCached: boolean): Part =>
+  (cache: boolean | number, secret: FastifyJWTOptions['secret'] = SECRET): Part =>
   async (app) => {
-    await app.register(fastifyJwt, { secret: SECRET, verify: { cache: isCached } })
+    await app.register(fastifyJwt, { secret, verify: { cache } })
     app.addHook('onRequest', async (request) => void (await request.jwtVerify()))
   }
 
@@ -37,6 +39,19 @@ const withRoleCheck: Part = (app) =>
     if ((request.user as { roles: string[] }).roles.includes('admin')) done()
     else reply.code(403).send({ error: 'insufficient role' })
   })
+
+const withUserLimit: Part = (app) => {
+  const keyGenerator = (request: FastifyRequest): string => (request.user as { sub: string }).sub
+  const check = app.createRateLimit({ max: LIMIT, timeWindow: 60_000, keyGenerator })
+  app.addHook('onRequest', async (request, reply) => {
+    const budget = await check(request)
+    if (budget.isAllowed) return
+    reply.header('x-ratelimit-limit-minute', budget.max)
+    reply.header('x-ratelimit-remaining-minute', budget.remaining)
+    reply.header('x-ratelimit-reset-minute', budget.ttlInSeconds)
+    if (budget.isExceeded) await reply.code(429).send({ error: 'rate limit exceeded' })
+  })
+}
 
 /** The same fields as `logger` writes for this request. */
 const withAccessLine =
@@ -75,18 +90,30 @@ export function tunedStack({ logFile }: Environment): Promise<FastifyInstance> {
   return serve(STACK_OPTIONS, withIdHeader, withAccessLine(logFile), withCors, withLimit, withJwt(true), withRoleCheck)
 }
 
-export function constantHeaders(): Promise<FastifyInstance> {
+export function tunedRealStack({ logFile }: Environment): Promise<FastifyInstance> {
+  const guards = [withLimit, withJwt(USERS.length), withUserLimit, withRoleCheck]
+  return serve(STACK_OPTIONS, withIdHeader, withAccessLine(logFile), withCors, ...guards, withRoutes)
+}
+
+/** What the full stack sends, for limiters whose headers end as given. */
+function withConstantHeaders(...endings: string[]): Part {
+  const figures = { Limit: LIMIT, Remaining: LIMIT - 1, Reset: 1_800_000_000 }
+  const limits = endings.flatMap((ending) =>
+    Object.entries(figures).map(([name, value]) => [`X-RateLimit-${name}${ending}`, String(value)] as const),
+  )
   const headers = {
     'x-request-id': randomUUID(),
     'access-control-allow-origin': ORIGIN,
-    'access-control-expose-headers': 'X-Request-ID, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset',
+    'access-control-expose-headers': ['X-Request-ID', ...limits.map(([name]) => name)].join(', '),
     vary: 'Origin',
-    'x-ratelimit-limit': String(LIMIT),
-    'x-ratelimit-remaining': String(LIMIT - 1),
-    'x-ratelimit-reset': '1800000000',
+    ...Object.fromEntries(limits.map(([name, value]) => [name.toLowerCase(), value])),
   }
-  return serve({}, (app) => app.addHook('onRequest', (_request, reply, done) => (reply.headers(headers), done())))
+  return (app) => app.addHook('onRequest', (_request, reply, done) => (reply.headers(headers), done()))
 }
+
+export const constantHeaders = (): Promise<FastifyInstance> => serve({}, withConstantHeaders(''))
+export const constantRealHeaders = (): Promise<FastifyInstance> =>
+  serve({}, withConstantHeaders('', '-Minute'), withRoutes)
 
 export async function constantPage(): Promise<FastifyInstance> {
   const body = Buffer.from(PAGE)
@@ -105,6 +132,8 @@ export const corsPeer = (): Promise<FastifyInstance> => serve({}, withCors)
 export const rateLimitPeer = (): Promise<FastifyInstance> => serve({}, withLimit)
 export const cachedJwtPeer = (): Promise<FastifyInstance> => serve({}, withJwt(true))
 export const jwtPeer = (): Promise<FastifyInstance> => serve({}, withJwt(false))
+export const rsaJwtPeer = ({ publicKey }: Environment): Promise<FastifyInstance> =>
+  serve({}, withJwt(false, { public: publicKey }))
 export const loggerPeer = ({ logFile }: Environment): Promise<FastifyInstance> => serve({}, withAccessLine(logFile))
 
 export function redisPeer({ redisPort }: Environment): Promise<FastifyInstance> {

@@ -1,14 +1,14 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { createReadStream, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { createReadStream, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { createJwt } from 'fastify-ginx'
 import { CLIENT_CORE, freePort, run, SERVER_CORE, start, type Started } from '../processes.js'
 import { interleave } from '../statistics.js'
 import type { Contender } from './contenders.js'
-import { ITEM, ORIGIN, PATH, SECRET } from './fixture.js'
+import { ITEM } from './fixture.js'
+import { prepareRequests, type Requests, type Traffic } from './traffic.js'
 
 export interface Effort {
   rounds: number
@@ -16,7 +16,7 @@ export interface Effort {
 }
 
 /** Contenders that do the same work, and the proof that each must give of it. */
-export interface Race<Name extends Contender> {
+export interface Race<Name extends Contender> extends Traffic {
   contenders: readonly Name[]
   headers?: readonly string[]
   body?: string
@@ -24,12 +24,12 @@ export interface Race<Name extends Contender> {
   guarded?: readonly Name[]
   /** Those that must write a line for each request. */
   logging?: readonly Name[]
-  /** How many tokens the requests cycle through. Default 1; with 0 they are anonymous. */
-  tokens?: number
   needsRedis?: boolean
 }
 
 const SERVER = fileURLToPath(new URL('server.js', import.meta.url))
+
+const CONNECTIONS = 50
 
 /** Two processes of one program differ by a few percent for as long as they live, so none serves every round. */
 const ROUNDS_PER_PROCESS = 7
@@ -39,9 +39,10 @@ export async function race<Name extends Contender>(
   plan: Race<Name>,
   { rounds, seconds }: Effort,
 ): Promise<Record<Name, number[]>> {
+  const requests = await prepareRequests(plan)
   const heats: Record<Name, number[]>[] = []
   for (let left = rounds; left > 0; left -= ROUNDS_PER_PROCESS) {
-    heats.push(await heat(plan, { rounds: Math.min(left, ROUNDS_PER_PROCESS), seconds }, rounds > 1))
+    heats.push(await heat(plan, requests, { rounds: Math.min(left, ROUNDS_PER_PROCESS), seconds }, rounds > 1))
   }
   const joined = plan.contenders.map((name) => [name, heats.flatMap((results) => results[name])])
   return Object.fromEntries(joined) as Record<Name, number[]>
@@ -50,6 +51,7 @@ export async function race<Name extends Contender>(
 /** Some rounds on newly started servers. */
 async function heat<Name extends Contender>(
   plan: Race<Name>,
+  { path, headers, publicKey, wrkFlags }: Requests,
   { rounds, seconds }: Effort,
   warmsUp: boolean,
 ): Promise<Record<Name, number[]>> {
@@ -57,20 +59,23 @@ async function heat<Name extends Contender>(
   const redisPort = String(await freePort())
   const redisCommand = ['redis-server', '--port', redisPort, '--bind', '127.0.0.1', '--save', '', '--dir', folder]
   const redis = plan.needsRedis ? await start(CLIENT_CORE, redisCommand, /Ready to accept/) : undefined
-  const servers = new Map<Name, Started & { served: number }>()
+  const servers = new Map<Name, Started & { served: number; runs: number }>()
   try {
-    const { headers, flags } = await prepareRequests(plan.tokens ?? 1, folder)
+    const flags = wrkFlags(folder)
     const load = async (name: Name, duration: number): Promise<number> => {
       const server = servers.get(name)!
-      const report = await run(CLIENT_CORE, ['wrk', '-t1', '-c50', `-d${duration}s`, ...flags, server.line + PATH])
+      const wrk = ['wrk', '-t1', `-c${CONNECTIONS}`, `-d${duration}s`, ...flags, server.line + path]
+      // Those that were under way when a run ended were sent, but not counted.
+      const report = await run(CLIENT_CORE, [...wrk, '--', String(server.served + ++server.runs * CONNECTIONS)])
       assert.doesNotMatch(report, /Non-2xx|Socket errors/, `${name} failed requests:\n${report}`)
       server.served += Number(/(\d+) requests in/.exec(report)![1])
       return Number(/Requests\/sec:\s+([\d.]+)/.exec(report)![1])
     }
     for (const name of plan.contenders) {
-      const server = await start(SERVER_CORE, [process.execPath, SERVER, name, join(folder, name), redisPort], /^http/)
-      servers.set(name, { ...server, served: 0 })
-      await verify(name, server.line + PATH, headers, plan)
+      const command = [process.execPath, SERVER, name, join(folder, name), redisPort, publicKey]
+      const server = await start(SERVER_CORE, command, /^http/)
+      servers.set(name, { ...server, served: 0, runs: 0 })
+      await verify(name, server.line + path, headers, plan)
       if (warmsUp) await load(name, 3)
     }
     const results = await interleave(plan.contenders, rounds, (name) => load(name, seconds))
@@ -86,37 +91,6 @@ async function heat<Name extends Contender>(
     for (const started of [...servers.values(), redis]) started?.child.kill('SIGKILL')
     rmSync(folder, { recursive: true, force: true })
   }
-}
-
-async function prepareRequests(
-  count: number,
-  folder: string,
-): Promise<{ headers: Record<string, string>; flags: string[] }> {
-  const jwt = createJwt({ secret: SECRET })
-  const tokens: string[] = []
-  while (tokens.length < count) tokens.push(await jwt.generateToken('ann', ['admin'], '1h'))
-  const headers: Record<string, string> = { Origin: ORIGIN, 'User-Agent': 'wrk', 'Accept-Encoding': 'identity' }
-  if (count > 0) headers.Authorization = `Bearer ${tokens[0]}`
-  const flags = Object.entries(headers).flatMap(([name, value]) => ['-H', `${name}: ${value}`])
-  if (count <= 1) return { headers, flags }
-
-  const [list, script] = [join(folder, 'tokens'), join(folder, 'tokens.lua')]
-  writeFileSync(list, tokens.join('\n'))
-  writeFileSync(
-    script,
-    `local requests, turn = {}, 0
-    function init()
-      for token in io.lines(${JSON.stringify(list)}) do
-        wrk.headers["Authorization"] = "Bearer " .. token
-        requests[#requests + 1] = wrk.format()
-      end
-    end
-    function request()
-      turn = turn % #requests + 1
-      return requests[turn]
-    end`,
-  )
-  return { headers, flags: [...flags, '-s', script] }
 }
 
 async function verify<Name extends Contender>(

@@ -1,0 +1,85 @@
+import { BASE_CROWD } from '../http/crowded.js'
+import type { Row } from '../report.js'
+import { interleave, ratios, summarize } from '../statistics.js'
+import { inProcess, type Suite } from '../suite.js'
+
+export const permissions: Suite = async ({ rounds }) => {
+  const { small, large, casbin } = await inProcess<Record<'small' | 'large' | 'casbin', number[]>>(
+    'permissions',
+    rounds,
+    300,
+  )
+  const times = (...lists: number[][]): string =>
+    `${lists.map((list) => summarize(list).median.toFixed(2)).join(' and ')} µs`
+  return [
+    {
+      work: 'Permission checks, 1,100 rules',
+      against: 'casbin',
+      result: ratios(casbin, small),
+      target: { atLeast: 100 },
+      detail: times(small, casbin),
+    },
+    {
+      work: 'Time of a check, 110,000 rules',
+      against: '1,100 rules',
+      result: ratios(large, small),
+      target: { atMost: 3 },
+      detail: times(large, small),
+    },
+  ]
+}
+
+export const limiterMemory: Suite = async ({ rounds }) => {
+  type Usage = { bytesPerKey: number; growth: number }
+  const { ours, peer } = await interleave(['ours', 'peer'], Math.min(rounds, 3), (name) =>
+    inProcess<Usage>('limiter', name),
+  )
+  const bytes = (list: Usage[]): Row['result'] => summarize(list.map((usage) => usage.bytesPerKey))
+  return [
+    {
+      work: 'Memory limiter, a key',
+      against: 'rate-limiter-flexible',
+      result: bytes(ours),
+      unit: ' B',
+      target: { atMost: 300 },
+      detail: `${bytes(ours).median.toFixed(0)} and ${bytes(peer).median.toFixed(0)} B`,
+    },
+    {
+      work: 'Heap after a million clients',
+      against: 'after 200,000',
+      result: summarize(ours.map((usage) => usage.growth)),
+      target: { atMost: 1.1 },
+    },
+  ]
+}
+
+export const cacheMemory: Suite = async ({ rounds }) => [
+  {
+    work: 'Heap after a million URLs and variants',
+    against: 'after 200,000',
+    result: summarize([await inProcess<number>('cache', rounds > 1 ? 1_000_000 : 10_000)]),
+    target: { atMost: 1.1 },
+  },
+]
+
+export const growth: Suite = async ({ rounds }) => {
+  type Cost = { milliseconds: number; bytes: number }
+  const rows: Row[] = []
+  for (const [what, count] of Object.entries(BASE_CROWD)) {
+    const costs = await interleave(['1', '10'], Math.min(rounds, 3), (factor) =>
+      inProcess<Cost>('growth', what, factor),
+    )
+    for (const [measure, label] of [
+      ['milliseconds', 'Set-up time'],
+      ['bytes', 'Memory'],
+    ] as const) {
+      const [few, many] = [costs['1'], costs['10']].map((list) => list.map((cost) => cost[measure])) as [
+        number[],
+        number[],
+      ]
+      const work = `${label}, ${(count * 10).toLocaleString('en')} ${what}`
+      rows.push({ work, against: count.toLocaleString('en'), result: ratios(many, few), target: { atMost: 10 } })
+    }
+  }
+  return rows
+}
