@@ -33,6 +33,16 @@ t.test("internals.ts: a request holds its route's context, with a list or null f
   }
 })
 
+t.test('route-list.ts: an instance can be awaited until the onReady hooks, and no longer', async (t) => {
+  const app = createApp(t)
+  const seen = []
+  await app.register(async () => void seen.push(typeof app.then))
+  seen.push(typeof app.then)
+  app.addHook('onReady', async () => void seen.push(typeof app.then))
+  await app.ready()
+  t.same(seen, ['function', 'function', 'undefined'])
+})
+
 t.test('internals.ts: a generated HEAD route is marked, and has one onSend hook of its own', async (t) => {
   const context = await contextAt(createApp(t), {}, 'HEAD')
   t.equal(member(context, 'fastify.routeByFastify'), true)

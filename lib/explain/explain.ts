@@ -1,6 +1,6 @@
 import { inspect } from 'node:util'
 import type { FastifyInstance } from 'fastify'
-import { survey, toExplained, type ExplainedRoute } from './routes.js'
+import { surveyWhenReady, toExplained, type ExplainedRoute } from './routes.js'
 import { formatTable } from './table.js'
 import { findWarnings, type ExplainWarning } from './warnings.js'
 
@@ -20,7 +20,7 @@ export interface Explanation {
 
 /** Says which steps cover each route, without running any of your code. It makes the app ready, so call it last. */
 export async function explain(app: AnyApp): Promise<Explanation> {
-  const found = await survey('explain', app as FastifyInstance)
+  const found = await surveyWhenReady('explain', app as FastifyInstance)
   const routes = found.routes.map(toExplained)
   const warnings = findWarnings(found)
   const print = { value: () => formatTable(routes, warnings) }

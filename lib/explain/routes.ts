@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify'
+import { GinxError } from '../common/errors.js'
 import { invalidArgument, show } from '../common/options.js'
-import { conditionInfo, settle, type Condition, type Trait } from '../contract/index.js'
+import { conditionInfo, settle, type Condition, type MiddlewareSpec, type Trait } from '../contract/index.js'
 import { hasLoaded, isPreflightRoute, listRoutes, routerRules, type ListedRoute } from '../fastify/index.js'
 import { parseRoute, withoutTrailingSlash, type RouteShape, type RouterRules } from '../http/route-shape.js'
 import { Program, type StepNode } from '../run/index.js'
@@ -14,6 +15,10 @@ export interface ExplainedStep {
   readonly applies: Applies
   /** Its condition, with those of the chains around it; `undefined` if it has none. */
   readonly condition: string | undefined
+  /** Present on a step that requires scopes. */
+  readonly scopes?: readonly string[]
+  /** Present on a step that only reports what it would refuse. It never counts as protection. */
+  readonly dryRun?: true
 }
 
 /** One method of one route. */
@@ -30,6 +35,7 @@ export interface ExplainedRoute {
 }
 
 export interface SurveyedStep extends ExplainedStep {
+  readonly spec: MiddlewareSpec
   readonly traits: readonly Trait[]
 }
 
@@ -38,6 +44,7 @@ export interface SurveyedRoute extends ExplainedRoute {
   /** The conditions of the chains that cover it. */
   readonly conditions: readonly Condition[]
   readonly shape: RouteShape
+  readonly config: object
   /** Whether it may have more steps, behind wrappers that another plugin put around its hooks. */
   readonly mayHideHooks: boolean
   readonly verdictOf: (condition: Condition) => Applies
@@ -49,14 +56,23 @@ export interface Survey {
   readonly isComplete: boolean
 }
 
-/** Reads what stands in front of each route, from the programs that serve its requests. */
-export async function survey(owner: string, app: FastifyInstance): Promise<Survey> {
-  if (typeof (app as Partial<FastifyInstance> | undefined)?.printRoutes !== 'function') {
-    throw invalidArgument(owner, `expected a Fastify instance, not ${show(app)}`)
-  }
-  // Inside an `onReady` hook, where routes already have their hooks, `ready()` would wait for its own caller.
-  if (!hasLoaded(app)) await app.ready()
+/** Makes the app ready, then surveys it. */
+export async function surveyWhenReady(owner: string, app: FastifyInstance): Promise<Survey> {
+  // Inside an `onReady` hook, `ready()` would wait for its own caller.
+  if (isLoading(owner, app)) await app.ready()
+  return survey(owner, app)
+}
 
+function isLoading(owner: string, app: FastifyInstance): boolean {
+  if (typeof (app as Partial<FastifyInstance> | undefined)?.printRoutes === 'function') return !hasLoaded(app)
+  throw invalidArgument(owner, `expected a Fastify instance, not ${show(app)}`)
+}
+
+/** Reads what stands in front of each route, from the programs that serve its requests. */
+export function survey(owner: string, app: FastifyInstance): Survey {
+  if (isLoading(owner, app)) {
+    throw new GinxError('GINX_NOT_READY', `${owner}: the app's routes are not known yet; await app.ready() first`)
+  }
   const list = listRoutes(app)
   const listed = list.routes.filter(({ constraints }) => !isPreflightRoute(constraints))
   const rules = routerRules(app)
@@ -76,7 +92,7 @@ export async function survey(owner: string, app: FastifyInstance): Promise<Surve
 }
 
 function surveyRoute(route: ListedRoute, rules: RouterRules, twins: string[]): SurveyedRoute {
-  const { method, url, owners, mayHideHooks } = route
+  const { method, url, config, owners, mayHideHooks } = route
   const constraints =
     route.constraints &&
     JSON.stringify(route.constraints, (_, value: unknown) => (value instanceof RegExp ? String(value) : value))
@@ -98,15 +114,12 @@ function surveyRoute(route: ListedRoute, rules: RouterRules, twins: string[]): S
       const applies = condition === undefined ? outer : weaker(outer, verdictOf(condition))
       const texts = condition === undefined ? outerTexts : [...outerTexts, conditionInfo(condition).description]
       if ('children' in node) visit(node.children, applies, texts)
-      else if (node.isSetting !== true) {
-        const { name, traits = [] } = node.spec
-        steps.push({ name, applies, condition: texts.length > 1 ? `and(${texts.join(', ')})` : texts[0], traits })
-      }
+      else if (node.isSetting !== true) steps.push(surveyStep(node.spec, applies, texts))
     }
   }
   for (const owner of owners) if (owner instanceof Program) visit(owner.nodes, 'always', [])
 
-  const gates = steps.filter((step) => step.traits.includes('authenticates'))
+  const gates = steps.filter(isGate)
   const authenticated = STRONGEST_FIRST.find((applies) => gates.some((step) => step.applies === applies)) ?? 'never'
   return {
     method,
@@ -116,24 +129,55 @@ function surveyRoute(route: ListedRoute, rules: RouterRules, twins: string[]): S
     steps,
     conditions,
     shape,
+    config,
     verdictOf,
     mayHideHooks,
   }
 }
 
+function surveyStep(spec: MiddlewareSpec, applies: Applies, conditions: readonly string[]): SurveyedStep {
+  const { name, traits = [], security: { scopes } = {} } = spec
+  return {
+    name,
+    applies,
+    condition: conditions.length > 1 ? `and(${conditions.join(', ')})` : conditions[0],
+    ...(scopes && { scopes }),
+    ...(traits.includes('dryRun') && { dryRun: true }),
+    spec,
+    traits,
+  }
+}
+
+/** Whether the step lets nobody through without a user. */
+export function isGate({ traits, dryRun }: SurveyedStep): boolean {
+  return traits.includes('authenticates') && !dryRun
+}
+
 /** The route without what only this package needs. */
 export function toExplained({ method, url, constraints, authenticated, steps }: SurveyedRoute): ExplainedRoute {
-  const plainSteps = steps.map(({ name, applies, condition }) => ({ name, applies, condition }))
+  const plainSteps = steps.map(toExplainedStep)
   return { method, url, ...(constraints && { constraints }), authenticated, steps: plainSteps }
+}
+
+function toExplainedStep({ name, applies, condition, scopes, dryRun }: ExplainedStep): ExplainedStep {
+  return { name, applies, condition, ...(scopes && { scopes: [...scopes] }), ...(dryRun && { dryRun }) }
 }
 
 export function labelOf({ method, url, constraints }: ExplainedRoute): string {
   return constraints === undefined ? `${method} ${url}` : `${method} ${url} ${constraints}`
 }
 
+const NAMED_ROUTES = 3
+
+export function nameSome(labels: readonly string[]): string {
+  const more = labels.length > NAMED_ROUTES ? ` and ${labels.length - NAMED_ROUTES} more` : ''
+  return labels.slice(0, NAMED_ROUTES).join(', ') + more
+}
+
 /** Leaves out a HEAD route that only repeats the GET before it, as the ones that Fastify adds do. */
 export function withoutMirroredHeads<Route extends ExplainedRoute>(routes: readonly Route[]): Route[] {
-  const contentOf = ({ url, constraints, steps }: Route): string => JSON.stringify([url, constraints, steps])
+  const contentOf = ({ url, constraints, steps }: Route): string =>
+    JSON.stringify([url, constraints, steps.map(toExplainedStep)])
   const gets = new Set(routes.filter(({ method }) => method === 'GET').map(contentOf))
   return routes.filter((route) => route.method !== 'HEAD' || !gets.has(contentOf(route)))
 }

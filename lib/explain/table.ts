@@ -10,10 +10,11 @@ const AUTH: Record<Applies, string> = { always: 'yes', depends: 'maybe', never: 
 export function formatTable(all: readonly ExplainedRoute[], warnings: readonly ExplainWarning[]): string {
   const routes = withoutMirroredHeads(all)
   const notes = new Map<string, number>()
-  function nameOf({ name, applies, condition = '' }: ExplainedStep): string {
-    if (applies === 'always') return name
+  function nameOf({ name, applies, condition = '', scopes, dryRun }: ExplainedStep): string {
+    const label = name + (scopes ? `(${scopes.join(' ')})` : '') + (dryRun ? ' (dry run)' : '')
+    if (applies === 'always') return label
     if (!notes.has(condition)) notes.set(condition, notes.size + 1)
-    return `${name}[${notes.get(condition)}]`
+    return `${label}[${notes.get(condition)}]`
   }
   const names = routes.map(({ steps }) => steps.filter(({ applies }) => applies !== 'never').map(nameOf))
   const shared = routes.length > 1 ? commonStart(names) : []
@@ -25,7 +26,7 @@ export function formatTable(all: readonly ExplainedRoute[], warnings: readonly E
   }))
 
   const sections = [
-    shared.length > 0 ? wrap('Every route starts with: ', shared.join(', ')) : [],
+    shared.length > 0 ? wrap('Every route starts with: ', shared.join(', '), true) : [],
     rows.length > 0 ? formatRows(rows) : [],
     [...notes].flatMap(([condition, number]) => wrap(`[${number}] `, `when ${condition}`)),
     wrap('', summarise(routes)),
@@ -46,7 +47,7 @@ function formatRows(body: readonly Row[]): string[] {
   return rows.flatMap(({ method, route, auth, steps }) => {
     const lead = method.padEnd(methodWidth) + GAP
     const finish = (start: string): string[] =>
-      wrap(start.padEnd(lead.length + routeWidth) + GAP + auth.padEnd(authWidth) + GAP, steps)
+      wrap(start.padEnd(lead.length + routeWidth) + GAP + auth.padEnd(authWidth) + GAP, steps, true)
     // A long route takes a line of its own, so that it neither widens every row nor is cut.
     return route.length > routeWidth ? [...wrap(lead, route), ...finish('')] : finish(lead + route)
   })
@@ -66,12 +67,13 @@ function commonStart([first = [], ...rest]: readonly string[][]): string[] {
 }
 
 /** `lead`, then `text` broken at spaces where it can be, each further line indented as far as the first. */
-function wrap(lead: string, text: string): string[] {
+function wrap(lead: string, text: string, isList = false): string[] {
   const width = Math.max(WIDTH - lead.length, 1)
   const lines: string[] = []
   let rest = printable(text)
   while (rest.length > width) {
-    const space = rest.lastIndexOf(' ', width)
+    const comma = isList ? rest.lastIndexOf(', ', width - 1) : -1
+    const space = comma > 0 ? comma + 1 : rest.lastIndexOf(' ', width)
     lines.push(rest.slice(0, space > 0 ? space : width))
     rest = rest.slice(space > 0 ? space + 1 : width)
   }

@@ -1,5 +1,12 @@
 import { conditionInfo, type Condition } from '../contract/index.js'
-import { labelOf, withoutMirroredHeads, type Survey, type SurveyedRoute, type SurveyedStep } from './routes.js'
+import {
+  labelOf,
+  nameSome,
+  withoutMirroredHeads,
+  type Survey,
+  type SurveyedRoute,
+  type SurveyedStep,
+} from './routes.js'
 
 /** A likely mistake. As a string, it is its message. */
 export interface ExplainWarning {
@@ -14,20 +21,24 @@ type Finding = readonly [code: ExplainWarning['code'], problem: string, fix: str
 export const UNSEEN =
   'could not see every route and its hooks; a custom buildPrettyMeta or a second copy of fastify-ginx hides them'
 
-const WRAPPED =
+export const WRAPPED =
   'could not see whether another plugin has wrapped guards on some routes; await the registration of a chain, ' +
   'even an empty one, before declaring them'
 
-const NAMED_ROUTES = 3
-
-export function findWarnings({ routes, isComplete }: Survey): ExplainWarning[] {
-  const unseen = isComplete ? [] : [createWarning('GINX_ROUTES_UNSEEN', UNSEEN, [])]
+export function findWarnings(found: Survey): ExplainWarning[] {
+  const { routes } = found
   const unmatched = unmatchedPaths(routes).map((description) =>
     createWarning('GINX_UNMATCHED_PATH', `${description} matches no route that its chain covers`, []),
   )
+  return [...findUnseen(found), ...orderWarnings(withoutMirroredHeads(routes)), ...unmatched]
+}
+
+/** What the survey may have missed. */
+export function findUnseen({ routes, isComplete }: Survey): ExplainWarning[] {
+  const unseen = isComplete ? [] : [createWarning('GINX_ROUTES_UNSEEN', UNSEEN, [])]
   const doubtful = withoutMirroredHeads(routes).filter(({ mayHideHooks }) => mayHideHooks)
   if (doubtful.length > 0) unseen.push(createWarning('GINX_ROUTES_UNSEEN', WRAPPED, doubtful.map(labelOf)))
-  return [...unseen, ...orderWarnings(withoutMirroredHeads(routes)), ...unmatched]
+  return unseen
 }
 
 /** One warning for each mistake, however many routes it touches. */
@@ -40,11 +51,9 @@ function orderWarnings(routes: readonly SurveyedRoute[]): ExplainWarning[] {
       group.labels.add(labelOf(route))
     }
   }
-  return [...groups.values()].map(({ finding: [code, problem, fix], labels }) => {
-    const named = [...labels].slice(0, NAMED_ROUTES).join(', ')
-    const more = labels.size > NAMED_ROUTES ? ` and ${labels.size - NAMED_ROUTES} more` : ''
-    return createWarning(code, `${problem} on ${named}${more}; ${fix}`, [...labels])
-  })
+  return [...groups.values()].map(({ finding: [code, problem, fix], labels }) =>
+    createWarning(code, `${problem} on ${nameSome([...labels])}; ${fix}`, [...labels]),
+  )
 }
 
 function checkOrder(steps: readonly SurveyedStep[]): Finding[] {

@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify'
+import { isThenable } from '../common/maybe-promise.js'
 import { isRouteContext, reportUnknown, routerEntries, type RouteContext } from './internals.js'
 import { declarationOf, hooksOfRoute, listOf, markOf, mayHideHooks, REQUEST_HOOKS, type Mark } from './own-hooks.js'
 
@@ -6,6 +7,7 @@ import { declarationOf, hooksOfRoute, listOf, markOf, mayHideHooks, REQUEST_HOOK
 export interface ListedRoute {
   readonly method: string
   readonly url: string
+  readonly config: object
   readonly constraints: object | undefined
   /** The programs that run before the handler, in order. */
   readonly owners: readonly object[]
@@ -32,9 +34,9 @@ export function listRoutes(app: FastifyInstance): RouteList {
   return list
 }
 
-/** Whether any route has its hooks yet. None does until every plugin has loaded, just before the `onReady` hooks. */
+/** An instance can be awaited until its last plugin has loaded, just before the `onReady` hooks. */
 export function hasLoaded(app: FastifyInstance): boolean {
-  return routerEntries(app)?.entries.some(({ store }) => REQUEST_HOOKS.some((name) => store[name])) ?? false
+  return !isThenable(app)
 }
 
 function readList(app: FastifyInstance): RouteList {
@@ -52,6 +54,7 @@ function readList(app: FastifyInstance): RouteList {
   const routes = entries.map(({ method, path, opts: { constraints = {} }, store }) => ({
     method,
     url: path,
+    config: store.config,
     constraints: Object.keys(constraints).length > 0 ? constraints : undefined,
     owners: marksOf(store, shared).flatMap(({ owner }) => owner ?? []),
     mayHideHooks: !areHooksBare && mayHideHooks(store),

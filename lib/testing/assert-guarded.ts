@@ -3,8 +3,8 @@ import { GinxError } from '../common/errors.js'
 import { invalidOption, OptionReader, show } from '../common/options.js'
 import { conditionInfo, isDefinedCondition, type Condition } from '../contract/index.js'
 import type { AnyApp } from '../explain/explain.js'
-import { labelOf, survey, withoutMirroredHeads, type SurveyedRoute } from '../explain/routes.js'
-import { UNSEEN } from '../explain/warnings.js'
+import { isGate, labelOf, surveyWhenReady, withoutMirroredHeads, type SurveyedRoute } from '../explain/routes.js'
+import { UNSEEN, WRAPPED } from '../explain/warnings.js'
 import { parseRoute } from '../http/route-shape.js'
 
 /**
@@ -25,7 +25,7 @@ const NAMED_ROUTE = /^(?:([a-z-]+) +)?([/*].*)$/i
 export async function assertGuarded(app: AnyApp, options?: AssertGuardedOptions): Promise<void> {
   const { except = [] } = new OptionReader('assertGuarded', options, ['except']).values
   const exceptions = [except].flat().map(toMatcher)
-  const { routes, isComplete } = await survey('assertGuarded', app as FastifyInstance)
+  const { routes, isComplete } = await surveyWhenReady('assertGuarded', app as FastifyInstance)
   if (!isComplete) throw new GinxError('GINX_ROUTES_UNSEEN', `assertGuarded: ${UNSEEN}`)
   if (routes.length === 0) throw new GinxError('GINX_ROUTES_UNSEEN', 'assertGuarded: the app has no routes to check')
 
@@ -36,13 +36,16 @@ export async function assertGuarded(app: AnyApp, options?: AssertGuardedOptions)
   throw new GinxError('GINX_UNGUARDED_ROUTES', `assertGuarded: ${problem}${lines.join('')}`)
 }
 
-function whyOpen({ steps }: SurveyedRoute): string {
-  const gates = steps.filter(({ traits }) => traits.includes('authenticates'))
+function whyOpen({ steps, mayHideHooks }: SurveyedRoute): string {
+  if (mayHideHooks) return WRAPPED
+  const gates = steps.filter(isGate)
   const partial = gates.find(({ applies }) => applies === 'depends')
   if (partial !== undefined) return `${partial.name} runs only when ${partial.condition}`
   const optional = steps.find(({ traits, applies }) => traits.includes('identifies') && applies !== 'never')
   if (optional !== undefined) return `${optional.name} is optional`
-  return gates[0] === undefined ? 'no authentication' : `${gates[0].name} needs ${gates[0].condition}`
+  if (gates[0] !== undefined) return `${gates[0].name} needs ${gates[0].condition}`
+  const trial = steps.find(({ dryRun, applies }) => dryRun && applies !== 'never')
+  return trial === undefined ? 'no authentication' : `no authentication, and ${trial.name} is a dry run`
 }
 
 function toMatcher(exception: unknown): (route: SurveyedRoute) => boolean {

@@ -1,3 +1,4 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import Fastify, {
   type FastifyInstance,
   type FastifyReply,
@@ -10,16 +11,16 @@ import { Chain, defineGuard, type Guard, type Step } from '../chain/index.js'
 import { GinxError } from '../common/errors.js'
 import { invalidArgument, OptionReader, show } from '../common/options.js'
 import { checkCondition, markFactories, type Condition } from '../contract/index.js'
-import { setUser, type User } from '../request/index.js'
+import { decisions, setUser, type Decision, type User } from '../request/index.js'
 
-/** A URL, or the options of Fastify's `inject`. Default: `GET /`. */
-export type TestRequest = string | InjectOptions
+/** A URL, or the options of Fastify's `inject` and perhaps a `user` for this request alone. Default: `GET /`. */
+export type TestRequest = string | (InjectOptions & { user?: User })
 
 /** The app around a condition under test. */
 export interface ConditionSetup {
   /** The route's pattern, such as `'/users/:id'`. Default: one that takes every path. */
   route?: string
-  /** Makes the request an authenticated one. Default: anonymous. */
+  /** Makes every request an authenticated one, with this user's roles, tenant and scopes. Default: anonymous. */
   user?: User
   /** Options for Fastify itself, such as `trustProxy`. */
   fastify?: FastifyServerOptions
@@ -39,9 +40,11 @@ export interface RunResult extends LightMyRequestResponse {
   request: FastifyRequest | undefined
   /** What a step or the handler threw, if anything. */
   error: unknown
+  /** What each step decided and why, in order. A dry run's refusal shows here. */
+  decisions: Decision[]
 }
 
-type Outcome = Pick<RunResult, 'reachedHandler' | 'request' | 'error'>
+type Outcome = Pick<RunResult, 'reachedHandler' | 'request' | 'error' | 'decisions'>
 
 const CONDITION_SETUP = ['route', 'user', 'fastify'] as const
 
@@ -83,41 +86,58 @@ export function recordStep(name: string, list: string[]): Guard {
 markFactories(recordStep)
 
 async function run(step: Step, requests: readonly TestRequest[], read: OptionReader<RunSetup>): Promise<RunResult[]> {
-  const { app, watchNext } = createApp(step, read)
+  const { app, watchNext, outcomes } = createApp(step, read)
+  const record = (message: unknown): unknown =>
+    outcomes.get((message as Decision).request)?.decisions.push(message as Decision)
+  subscribe(decisions.name, record)
   try {
     const results: RunResult[] = []
     for (const request of requests) {
-      const outcome = watchNext()
-      const response = await app.inject(typeof request === 'string' ? request : withUrl(request))
+      const { user = read.values.user, ...options } = toOptions(request)
+      const outcome = watchNext(checkUser(user))
+      const response = await app.inject(options)
       // The `onEnd` phases follow the response.
       await new Promise(setImmediate)
       results.push(Object.assign(response, outcome))
     }
     return results
   } finally {
+    unsubscribe(decisions.name, record)
     await app.close()
   }
 }
 
-function withUrl(request: InjectOptions): InjectOptions {
+function toOptions(request: TestRequest): Exclude<TestRequest, string> {
+  if (typeof request === 'string') return { url: request }
   if (typeof request === 'object' && request !== null)
     return (request.url ?? request.path) ? request : { ...request, url: '/' }
   throw invalidArgument('runMiddleware', `a request is a URL or the options of inject(), not ${show(request)}`)
 }
 
-function createApp(step: Step, read: OptionReader<RunSetup>): { app: FastifyInstance; watchNext(): Outcome } {
+/** A bad user is the test's mistake, and must not pass for the step's failure. */
+function checkUser(user: User | undefined): User | undefined {
+  if (user !== undefined) setUser({ raw: {}, params: {} }, user)
+  return user
+}
+
+interface TestApp {
+  app: FastifyInstance
+  outcomes: WeakMap<object, Outcome>
+  /** Gives the outcome that the next request will fill in. */
+  watchNext(user: User | undefined): Outcome
+}
+
+function createApp(step: Step, read: OptionReader<RunSetup>): TestApp {
   const plugin = new Chain().use(step).build()
   const route = read.string('route', '/*')
   const handler = read.callback('handler') ?? (() => ({ ok: true }))
-  const { user, fastify } = read.values
-  // A bad user is the test's mistake, and must not pass for the step's failure.
-  if (user !== undefined) setUser({ raw: {}, params: {} }, user)
 
   const outcomes = new WeakMap<object, Outcome>()
   let next: Outcome | undefined
+  let user: User | undefined
   const note = (request: object, facts: Partial<Outcome>): unknown => Object.assign(outcomes.get(request) ?? {}, facts)
 
-  const app = Fastify(fastify)
+  const app = Fastify(read.values.fastify)
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body))
   app.addHook('onRequest', (request, _reply, done) => {
     // A step may inject requests of its own, as the cache does to refresh an entry.
@@ -137,5 +157,9 @@ function createApp(step: Step, read: OptionReader<RunSetup>): { app: FastifyInst
       return handler.call(this, request, reply)
     })
   })
-  return { app, watchNext: () => (next = { reachedHandler: false, request: undefined, error: undefined }) }
+  function watchNext(caller: User | undefined): Outcome {
+    user = caller
+    return (next = { reachedHandler: false, request: undefined, error: undefined, decisions: [] })
+  }
+  return { app, outcomes, watchNext }
 }
