@@ -1,0 +1,46 @@
+import type { Credential } from '../contract/index.js'
+import { isGate, type SurveyedRoute, type SurveyedStep } from '../explain/routes.js'
+
+/** What one route asks of a client. */
+export interface Demands {
+  /** Any one of these will do, each with all of its schemes. An empty one admits an anonymous client. */
+  readonly alternatives: readonly (readonly string[])[]
+  readonly scopes: readonly string[]
+  readonly refusals: readonly number[]
+}
+
+export function demandsOf(route: SurveyedRoute, nameScheme: (credential: Credential) => string): Demands {
+  const steps = route.steps.filter(({ applies, dryRun }) => applies !== 'never' && !dryRun)
+  const certain = steps.filter(({ applies }) => applies === 'always')
+  const schemesOf = ({ spec }: SurveyedStep): string[] => spec.security?.credentials?.map(nameScheme) ?? []
+
+  const gates = certain.filter(isGate)
+  const needed = gates.map(schemesOf).filter((schemes) => schemes.length > 0)
+  const required = withoutSupersets(needed.reduce(combine, [[]]))
+  const optional = steps.filter((step) => !gates.includes(step)).flatMap(schemesOf)
+  const isAnonymousRefused = gates.length > 0 || certain.some(refusesAnonymous)
+
+  return {
+    alternatives: [...combine(required, optional), ...required].filter(
+      (schemes) => schemes.length > 0 || !isAnonymousRefused,
+    ),
+    scopes: [...new Set(certain.flatMap(({ scopes = [] }) => scopes))],
+    refusals: steps.flatMap((step) => [...(isGate(step) ? [401] : []), ...(step.spec.security?.refusals ?? [])]),
+  }
+}
+
+/** A permission guard makes the optional authentication before it a must. */
+function refusesAnonymous({ traits, spec }: SurveyedStep): boolean {
+  return traits.includes('needsUser') && spec.security?.refusals?.includes(401) === true
+}
+
+function combine(alternatives: string[][], choices: string[]): string[][] {
+  return alternatives.flatMap((schemes) => choices.map((choice) => [...new Set([...schemes, choice])].sort()))
+}
+
+/** Two guards that each take a header or a cookie do not need both. */
+function withoutSupersets(alternatives: string[][]): string[][] {
+  return alternatives.filter(
+    (all) => !alternatives.some((some) => some.length < all.length && some.every((scheme) => all.includes(scheme))),
+  )
+}

@@ -1,0 +1,1 @@
+export { withSecurity } from './with-security.js'

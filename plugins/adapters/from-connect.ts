@@ -1,0 +1,87 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { FastifyRequest } from 'fastify'
+import { defineGuard, type Guard, type Hook } from '../../lib/chain/index.js'
+import { GinxError } from '../../lib/common/errors.js'
+import { isThenable } from '../../lib/common/maybe-promise.js'
+import { invalidArgument, OptionReader, show } from '../../lib/common/options.js'
+import { activate, isFactory, markFactories, specOf } from '../../lib/contract/index.js'
+import { cutShort } from '../../lib/fastify/index.js'
+import { logEvent } from '../../lib/request/index.js'
+import { asFailure } from '../../lib/run/index.js'
+import { runHooks } from './run-hooks.js'
+
+/** Middleware in the style of Connect and Express. As a method's type, it also admits one that is typed for Express. */
+export type ConnectMiddleware = {
+  handle(request: IncomingMessage, response: ServerResponse, next: (error?: unknown) => void): unknown
+}['handle']
+
+/** Options of `fromConnect`. */
+export interface FromConnectOptions {
+  /** Shown by `explain` and in log lines. Default: the function's own, which a minifier may change. */
+  name?: string
+}
+
+/** A step, or a route hook, made from `(req, res, next)`. Ending `res` answers; `next(error)` fails the request. */
+export function fromConnect(middleware: ConnectMiddleware, options?: FromConnectOptions): Guard {
+  const ownName = checkMiddleware(middleware)
+  const name = new OptionReader('fromConnect', options, ['name']).string('name', ownName)
+
+  const hook: Hook = (request, reply, done) => {
+    const wasBodyRead = isBodyRead(request)
+    let hasCalledNext = false
+    function next(error?: unknown): void {
+      hasCalledNext = true
+      if (reply.raw.headersSent && !reply.sent) {
+        // The response is the middleware's, and neither a handler nor an error handler can begin another.
+        if (!error) return
+        logEvent(request, 'error', `${name} failed after it began the response`, { err: error })
+        cutShort(activate(request, reply))
+      } else if (error || wasBodyRead || !isBodyRead(request) || reply.sent) done(error as Error | undefined)
+      else done(bodyTaken(name))
+    }
+    const onThrow = (thrown: unknown): void => next(asFailure(thrown))
+
+    const raw: IncomingMessage & { originalUrl?: string } = request.raw
+    raw.originalUrl ??= request.originalUrl
+    try {
+      // Only `next` lets a request on: an async guard that refuses may settle before it has answered.
+      const result = middleware(raw, reply.raw, next)
+      if (isThenable(result)) result.then(undefined, onThrow)
+      else if (typeof result === 'function' && !hasCalledNext) next(uncalledFactory(name))
+    } catch (error) {
+      onThrow(error)
+    }
+  }
+  const hooks = [hook]
+  return defineGuard({ name, onRequest: (request, reply) => runHooks(hooks, request, reply) })
+}
+
+markFactories(fromConnect)
+
+/** Gives its name. */
+function checkMiddleware(middleware: unknown): string {
+  const refuse = (problem: string): GinxError => invalidArgument('fromConnect', problem)
+  if (typeof middleware !== 'function') throw refuse(`expected (req, res, next), not ${show(middleware)}`)
+  const name = middleware.name || 'fromConnect'
+  if (specOf(middleware) !== undefined || isFactory(middleware)) throw refuse(`${name} needs no adapter`)
+  if (Symbol.for('skip-override') in middleware) throw refuse(`${name} is a Fastify plugin; use fromPlugin()`)
+  if (middleware.length > 3) throw refuse(`${name} handles errors, as (err, req, res, next); use Chain.onError()`)
+  return name
+}
+
+function isBodyRead({ raw, method }: FastifyRequest): boolean {
+  return method !== 'GET' && method !== 'HEAD' && (raw.readableDidRead || raw.readableEnded)
+}
+
+function uncalledFactory(name: string): GinxError {
+  return new GinxError(
+    'GINX_INVALID_STEP',
+    `fromConnect: ${name} returned a function instead of running; call it first`,
+  )
+}
+
+/** Fastify would wait for the body for ever. */
+function bodyTaken(name: string): GinxError {
+  const fix = 'remove it, and add a content type parser if Fastify lacks one'
+  return new GinxError('GINX_BODY_CONSUMED', `fromConnect: ${name} read the body, which Fastify must parse; ${fix}`)
+}

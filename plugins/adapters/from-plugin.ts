@@ -1,0 +1,67 @@
+import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions } from 'fastify'
+import { isThenable } from '../../lib/common/maybe-promise.js'
+import { invalidArgument, show } from '../../lib/common/options.js'
+import { defineMiddleware, isFactory, markFactories, SPEC, specOf, type Middleware } from '../../lib/contract/index.js'
+import { Confinement } from './confinement.js'
+import { isShared, pluginIn, type Callable } from './plugin-function.js'
+import { ScopeViews } from './scope-views.js'
+
+type Plugin<Options extends FastifyPluginOptions> = FastifyPluginCallback<Options> | FastifyPluginAsync<Options>
+
+/** What `register` takes: a plugin, its module, or the promise of an `import()`. */
+export type PluginSource<Options extends FastifyPluginOptions> =
+  Plugin<Options> | { default: Plugin<Options> } | PromiseLike<{ default: Plugin<Options> }>
+
+/**
+ * A step made from a Fastify plugin, which loads when the chain is registered. Its `onRequest` hooks run at the step's
+ * place; its other hooks, its routes and its body parsers serve only requests that reached the step.
+ */
+export function fromPlugin<Options extends FastifyPluginOptions>(
+  plugin: PluginSource<Options>,
+  options?: NoInfer<Options> | ((scope: FastifyInstance) => NoInfer<Options>),
+): Middleware {
+  if (options !== undefined && Object(options) !== options) {
+    throw invalidArgument('fromPlugin', `the options must be an object or a function, not ${show(options)}`)
+  }
+  const byChain = new WeakMap<object, Confinement>()
+  const step = defineMiddleware({
+    name: 'fromPlugin',
+    load(scope, chain) {
+      const confinement = new Confinement(step[SPEC], scope)
+      byChain.set(chain, confinement)
+      new ScopeViews(confinement).load(found, options)
+    },
+    onRequest: (request, reply, { position }) => byChain.get(position.chain)!.admit(request, reply),
+  })
+
+  function adopt(source: unknown): Callable {
+    const checked = checkPlugin(source, options)
+    for (const named of [step, step[SPEC]]) Object.assign(named, { name: nameOf(checked) })
+    return checked
+  }
+  const found = isThenable(plugin) ? Promise.resolve(plugin).then(adopt) : adopt(plugin)
+  // A failed import is reported by the app that loads it.
+  if (found instanceof Promise) found.catch(() => undefined)
+  return step
+}
+
+markFactories(fromPlugin)
+
+function checkPlugin(source: unknown, options: object | undefined): Callable {
+  const plugin = pluginIn(source)
+  if (plugin === undefined) throw invalidArgument('fromPlugin', `expected a Fastify plugin, not ${show(source)}`)
+  if (specOf(plugin) !== undefined || isFactory(plugin)) {
+    throw invalidArgument('fromPlugin', `${plugin.name} needs no adapter`)
+  }
+  if (!isShared(plugin) && options !== undefined && 'prefix' in options) {
+    const problem = `${nameOf(plugin)} loads into the chain's scope, so "prefix" has no effect`
+    throw invalidArgument('fromPlugin', `${problem}; register the chain inside a prefixed plugin instead`)
+  }
+  return plugin
+}
+
+function nameOf(plugin: Callable): string {
+  const given: unknown = Reflect.get(plugin, Symbol.for('fastify.display-name'))
+  // fastify-plugin numbers the plugins that have no name of their own.
+  return (typeof given === 'string' ? given.replace(/-auto-\d+$/, '') : plugin.name) || 'fromPlugin'
+}

@@ -1,0 +1,86 @@
+import type { RouteOptions } from 'fastify'
+import type { Hook } from '../../lib/chain/index.js'
+import { onlyWhen, type Confinement } from './confinement.js'
+import type { Callable } from './plugin-function.js'
+
+export const REQUEST_HOOKS: readonly string[] = [
+  'onRequest',
+  'preParsing',
+  'preValidation',
+  'preHandler',
+  'preSerialization',
+  'onSend',
+  'onResponse',
+  'onError',
+  'onTimeout',
+  'onRequestAbort',
+]
+
+/** Route options that hold for every request, whether or not it reaches the step. */
+const FIXED_OPTIONS = [
+  'handler',
+  'errorHandler',
+  'method',
+  'url',
+  'constraints',
+  'bodyLimit',
+  'handlerTimeout',
+  'attachValidation',
+  'validatorCompiler',
+  'serializerCompiler',
+  'schemaErrorFormatter',
+]
+
+const FIXED_SCHEMAS = ['body', 'querystring', 'query', 'params', 'headers', 'response']
+
+type Options = Record<string, unknown>
+
+function fixedPartsOf(options: Options): Map<string, unknown> {
+  const schema = Object(options.schema) as Options
+  return new Map([
+    ...FIXED_OPTIONS.map((name) => [name, options[name]] as const),
+    ...FIXED_SCHEMAS.map((name) => [`${name} schema`, schema[name]] as const),
+  ])
+}
+
+const listOf = (hooks: unknown): Callable[] => [hooks ?? []].flat() as Callable[]
+
+/** Calls `change`, which is the plugin's `onRoute` hook, and confines the hooks that it adds. Tells if there are any. */
+export function confineChanges(confinement: Confinement, route: RouteOptions, change: () => void): boolean {
+  const options = route as unknown as Options
+  const [before, fixed] = [{ ...options }, fixedPartsOf(options)]
+  // Plugins push onto a route's lists, which other routes may share.
+  for (const name of REQUEST_HOOKS) if (Array.isArray(options[name])) options[name] = [...options[name]]
+  change()
+
+  const refuse = (what: string): void => confinement.refuse(`${what} of ${String(before.method)} ${String(before.url)}`)
+  for (const [name, value] of fixedPartsOf(options)) if (value !== fixed.get(name)) refuse(`changes the ${name}`)
+  let hasAdded = false
+  for (const name of REQUEST_HOOKS) {
+    const [own, all] = [listOf(before[name]), listOf(options[name])]
+    // To pass over a wrapper would be to skip the route's own guard inside it.
+    if (!own.every((hook) => all.includes(hook))) refuse(`replaces the ${name} hook`)
+    const added = all.filter((hook) => !own.includes(hook) && typeof hook === 'function')
+    if (added.length === 0) continue
+
+    hasAdded = true
+    const confine = name === 'onRequest' ? moveToStep(confinement, route, added) : confinement.confine.bind(confinement)
+    options[name] = all.map((hook) => (added.includes(hook) ? confine(hook) : hook))
+  }
+  return hasAdded
+}
+
+/** Each also stays on the route, to run there if another plugin drops it from the `config`. */
+function moveToStep(confinement: Confinement, route: RouteOptions, added: Callable[]): (hook: Callable) => Callable {
+  const { routeKey } = confinement
+  const earlier = listOf((route.config as Record<symbol, unknown> | undefined)?.[routeKey])
+  route.config = { ...route.config, [routeKey]: [...earlier, ...added] } as RouteOptions['config']
+  return (hook) => onlyWhen((request) => confinement.hasAdmitted(request) && !confinement.hooksOfRoute(request), hook)
+}
+
+/** Makes one of the plugin's own routes a 404 for the requests that have not reached its step. */
+export function confineRoute(confinement: Confinement, route: RouteOptions): void {
+  const requireStep: Hook = (request, reply, done) =>
+    confinement.hasAdmitted(request) ? done() : void reply.callNotFound()
+  route.onRequest = [requireStep, ...listOf(route.onRequest)] as RouteOptions['onRequest']
+}

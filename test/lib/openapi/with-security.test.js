@@ -1,0 +1,249 @@
+import swagger from '@fastify/swagger'
+import { Validator } from '@seriousme/openapi-schema-validator'
+import t from 'tap'
+import {
+  anyOf,
+  apiKey,
+  auth,
+  Chain,
+  concurrencyLimit,
+  corsDefault,
+  createJwt,
+  createRbac,
+  defineGuard,
+  headerExists,
+  methodIs,
+  pathHasPrefix,
+  rateLimit,
+  rateLimitPerMonth,
+  requirePermission,
+  requireScope,
+  withSecurity,
+} from 'fastify-ginx'
+import { createApp, withRouter } from '../../helpers/http.js'
+import { collectWarnings } from '../../helpers/process-warnings.js'
+
+const jwt = createJwt({ secret: 's'.repeat(32) })
+const rbac = createRbac()
+t.teardown(() => jwt.close())
+
+const ok = async () => 'ok'
+const find = () => undefined
+const info = { title: 'API', version: '1' }
+const BEARER = { bearerAuth: [] }
+const KEY = { apiKeyAuth: [] }
+
+/** The document that @fastify/swagger gives for the routes that `declare` adds, once the validator has accepted it. */
+async function documentOf(t, declare, openapi = {}, options = {}) {
+  const app = createApp(t, options)
+  await app.register(swagger, {
+    openapi: { openapi: '3.1.0', info, ...openapi },
+    transformObject: (document) => withSecurity(app, document),
+  })
+  await declare(app)
+  await app.ready()
+  t.same(await new Validator().validate(structuredClone(app.swagger())), { valid: true })
+  return app.swagger()
+}
+
+const guardedBy =
+  (...onRequest) =>
+  (app) =>
+    void app.get('/', { onRequest }, ok)
+const summarise = ({ security, responses }) => [security, Object.keys(responses).map(Number)]
+const sometimes = (step) => new Chain().when(headerExists('x-a'), step).guard()
+const permission = (options) => requirePermission(rbac, 'orders', 'read', options)
+
+for (const [name, guards, security, refusals] of [
+  ['no step', [], undefined, []],
+  ['a token', [auth({ jwt })], [BEARER], [401]],
+  ['alternatives', [anyOf(auth({ jwt }), apiKey({ find }))], [BEARER, KEY], [401]],
+  ['both', [auth({ jwt }), apiKey({ find })], [{ ...KEY, ...BEARER }], [401]],
+  ['the same twice', [auth({ jwt }), auth({ jwt })], [BEARER], [401]],
+  ['alternatives, then one of them', [anyOf(auth({ jwt }), apiKey({ find })), auth({ jwt })], [BEARER], [401]],
+  ['optional', [auth({ jwt, optional: true })], [BEARER, {}], [401]],
+  ['depending on the request', [sometimes(auth({ jwt }))], [BEARER, {}], [401]],
+  ['optional, then a permission', [auth({ jwt, optional: true }), permission()], [BEARER], [401, 403]],
+  [
+    'optional, then a limit by user',
+    [auth({ jwt, optional: true }), rateLimit({ key: 'user', rps: 1 })],
+    [BEARER, {}],
+    [401, 429],
+  ],
+  [
+    'scopes, for each alternative',
+    [anyOf(auth({ jwt }), apiKey({ find })), requireScope('a', 'b'), requireScope('b', 'c')],
+    [{ bearerAuth: ['a', 'b', 'c'] }, { apiKeyAuth: ['a', 'b', 'c'] }],
+    [401, 403],
+  ],
+  ['a scope that only some requests need', [auth({ jwt }), sometimes(requireScope('a'))], [BEARER], [401, 403]],
+  ['a quota', [rateLimitPerMonth({ limit: 1 })], undefined, [429]],
+  ['a concurrency limit', [concurrencyLimit({ max: 1 })], undefined, [429]],
+  [
+    'dry runs',
+    [
+      auth({ jwt, optional: true }),
+      requireScope('a', { dryRun: true }),
+      permission({ dryRun: true }),
+      rateLimit({ rps: 1, dryRun: true }),
+    ],
+    [BEARER, {}],
+    [401],
+  ],
+  [
+    'authentication that declares no credential',
+    [defineGuard({ name: 'own', traits: ['authenticates'] })],
+    undefined,
+    [401],
+  ],
+]) {
+  t.test(name, async (t) => {
+    const { paths } = await documentOf(t, guardedBy(...guards))
+    t.strictSame(summarise(paths['/'].get), [security, [200, ...refusals]])
+  })
+}
+
+t.test('each credential in use has one scheme', async (t) => {
+  const credentials = [{ type: 'apiKey', in: 'cookie', name: 'sid' }]
+  const session = defineGuard({ name: 'session', traits: ['authenticates'], security: { credentials } })
+  const keys = ['X-API-Key', 'X-Partner-Key'].map((header) => apiKey({ find, header }))
+  const { components } = await documentOf(t, guardedBy(anyOf(auth({ jwt }), ...keys, session)))
+  t.strictSame(components.securitySchemes, {
+    bearerAuth: { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' },
+    apiKeyAuth: { type: 'apiKey', in: 'header', name: 'X-API-Key' },
+    apiKeyAuth2: { type: 'apiKey', in: 'header', name: 'X-Partner-Key' },
+    cookieAuth: credentials[0],
+  })
+})
+
+t.test('OpenAPI 3.0 has scopes on OAuth schemes alone', async (t) => {
+  const declare = guardedBy(anyOf(auth({ jwt }), apiKey({ find })), requireScope('a'))
+  const plain = (await documentOf(t, declare, { openapi: '3.0.3' })).paths['/'].get
+  t.strictSame([plain.security, plain['x-required-scopes']], [[BEARER, KEY], ['a']])
+
+  const securitySchemes = { sso: { type: 'openIdConnect', openIdConnectUrl: 'https://id.example/configuration' } }
+  const { paths } = await documentOf(t, declare, { openapi: '3.0.3', components: { securitySchemes } })
+  t.strictSame(paths['/'].get.security, [{ sso: ['a'] }, KEY])
+})
+
+t.test('what the author wrote is kept', async (t) => {
+  const securitySchemes = {
+    bearerAuth: { type: 'http', scheme: 'basic' },
+    partner: { type: 'apiKey', in: 'header', name: 'x-api-key', description: 'Ask sales' },
+  }
+  const described = (description) => ({ type: 'object', description })
+  const response = { 200: described('Done'), 401: described('Sign in'), '4xx': described('Your mistake') }
+  const { components, paths, security } = await documentOf(
+    t,
+    (app) => {
+      const onRequest = [anyOf(auth({ jwt }), apiKey({ find })), rateLimit({ rps: 1 })]
+      app.get('/own', { onRequest, schema: { security: [] } }, ok)
+      app.get('/responses', { onRequest, schema: { response } }, ok)
+      app.get('/open', ok)
+    },
+    { components: { securitySchemes: structuredClone(securitySchemes) }, security: [BEARER] },
+  )
+  t.strictSame(components.securitySchemes, {
+    ...securitySchemes,
+    bearerAuth2: { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' },
+  })
+  t.strictSame([security, paths['/open'].get.security], [[BEARER], undefined])
+  t.strictSame(summarise(paths['/own'].get), [[], [200, 401, 429]])
+  const { get } = paths['/responses']
+  t.strictSame(get.security, [{ bearerAuth2: [] }, { partner: [] }])
+  t.same([get.responses[401].description, get.responses[429]], ['Sign in', get.responses['4XX']])
+})
+
+t.test('each method of a route is described by itself', async (t) => {
+  const { paths } = await documentOf(t, async (app) => {
+    await app.register(new Chain().when(methodIs('POST'), auth({ jwt })).build())
+    app.route({ method: ['GET', 'POST'], url: '/', handler: ok })
+  })
+  t.strictSame(summarise(paths['/'].get), [undefined, [200]])
+  t.strictSame(summarise(paths['/'].post), [[BEARER], [200, 401]])
+})
+
+const URLS = [
+  '/',
+  '/Users/:userId',
+  '/users/:id/posts/:post?',
+  '/orders/:id(^\\d+)',
+  '/near/:lat-:lng',
+  '/images/:name.png',
+  '/jobs/:id/run::now',
+  '/files/*',
+  '/café',
+  '/100%',
+  '/trailing/',
+]
+const securedPaths = ({ paths }) => Object.keys(paths).filter((path) => paths[path].get.security !== undefined)
+
+for (const [name, servers, router] of [
+  ['no servers'],
+  ['a base path', [{ url: 'https://api.example/v1' }]],
+  ['a relative base path', [{ url: '/v1' }]],
+  ['a variable', [{ url: 'https://{host}/{base}', variables: { host: { default: 'a' }, base: { default: 'v1' } } }]],
+  ['a base path that a proxy strips', [{ url: 'https://api.example/gateway' }, { url: 'http://localhost:3000/' }]],
+  ['a lenient router', undefined, { caseSensitive: false, ignoreTrailingSlash: true, ignoreDuplicateSlashes: true }],
+]) {
+  t.test(`every kind of pattern under a prefix, with ${name}`, async (t) => {
+    const warnings = collectWarnings(t, 'GINX_UNMATCHED_OPERATION')
+    async function api(scope) {
+      await scope.register(new Chain().use(corsDefault()).use(auth({ jwt })).build())
+      for (const url of URLS) scope.get(url, ok)
+    }
+    const declare = (app) => app.get('/health', ok).register(api, { prefix: '/v1/shop' })
+    const document = await documentOf(t, declare, { servers }, router && withRouter(router))
+    t.same(securedPaths(document), Object.keys(document.paths).slice(1))
+    t.same([securedPaths(document).length, await warnings()], [URLS.length, []])
+  })
+}
+
+t.test('a base path tells apart routes that are alike but for it', async (t) => {
+  const app = createApp(t)
+  await app.register(new Chain().when(pathHasPrefix('/v2/'), auth({ jwt })).build())
+  await app.get('/a', ok).get('/v2/a', ok).ready()
+  const securityAt = (url, item) =>
+    withSecurity(app, { openapi: '3.1.0', servers: [{ url }], paths: { '/a': { get: {}, ...item } } }).paths['/a'].get
+      .security
+  t.strictSame(securityAt('/v2/'), [BEARER])
+  t.strictSame(securityAt('/'), undefined)
+  t.strictSame(securityAt('/', { servers: [{ url: '//api.example/v2' }] }), [BEARER])
+})
+
+t.test('routes that OpenAPI cannot tell apart share an operation', async (t) => {
+  const { paths } = await documentOf(t, (app) => {
+    app.get('/a', { constraints: { host: 'admin.example' }, onRequest: auth({ jwt }) }, ok).get('/a', ok)
+    app.get('/b/:id(^\\d+)', { onRequest: auth({ jwt }) }, ok).get('/b/:slug', ok)
+  })
+  t.strictSame(new Set(paths['/a'].get.security), new Set([BEARER, {}]))
+  t.strictSame([paths['/b/{id}'].get.security, paths['/b/{slug}'].get.security], [[BEARER], undefined])
+})
+
+t.test('a document written by hand is copied, and an operation with no route is reported once', async (t) => {
+  const warnings = collectWarnings(t, 'GINX_UNMATCHED_OPERATION')
+  const app = createApp(t).get('/users/:id', { onRequest: auth({ jwt }) }, ok)
+  await app.ready()
+  const written = { openapi: '3.1.0', info, paths: { '/users/{user}': { get: {}, put: {} }, 'x-note': { get: 1 } } }
+  const before = structuredClone(written)
+  const result = withSecurity(app, written)
+  t.strictSame(result.paths, {
+    '/users/{user}': { get: { responses: { 401: { description: 'Unauthorized' } }, security: [BEARER] }, put: {} },
+    'x-note': { get: 1 },
+  })
+  t.strictSame(written, before)
+  t.strictSame(withSecurity(app, result), result)
+  t.match(await warnings(), { length: 1, 0: /PUT \/users\/\{user\}$/ })
+})
+
+t.test('it needs a ready app and an OpenAPI 3 document', async (t) => {
+  const document = { openapi: '3.0.3', info, paths: { '/': { get: {} } } }
+  const app = createApp(t).get('/', ok)
+  t.throws(() => withSecurity(app, document), { code: 'GINX_NOT_READY' })
+  app.addHook('onReady', async () => void t.strictSame(withSecurity(app, document), document))
+  await app.ready()
+  for (const bad of [undefined, null, 'openapi: 3.1.0', {}, { swaggerObject: { swagger: '2.0' } }, { openapi: 3.1 }]) {
+    t.throws(() => withSecurity(app, bad), { code: 'GINX_INVALID_ARGUMENT', message: /expected an OpenAPI 3 document/ })
+  }
+  t.throws(() => withSecurity(document, app), { code: 'GINX_INVALID_ARGUMENT', message: /expected a Fastify instance/ })
+})
