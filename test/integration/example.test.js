@@ -2,6 +2,7 @@ import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { promisify } from 'node:util'
+import { Validator } from '@seriousme/openapi-schema-validator'
 import t from 'tap'
 import { explain } from 'fastify-ginx'
 import { assertGuarded } from 'fastify-ginx/testing'
@@ -90,6 +91,20 @@ t.test('sessions, guards, limits and the cache', async (t) => {
   t.ok(attempts.includes(429))
 })
 
+t.test("its OpenAPI document is valid and true, and responses have helmet's headers", async (t) => {
+  const { call } = await start(t)
+  const document = (await call('GET', '/public/openapi.json')).json()
+  t.same(await new Validator().validate(document), { valid: true })
+  t.same(Object.keys(document.paths['/api/admin/stats'].get.responses), ['200', '401', '403', '429'])
+  for (const [path, operations] of Object.entries(document.paths)) {
+    for (const [method, { security }] of Object.entries(operations)) {
+      const { status, headers } = await call(method.toUpperCase(), path.replace('{id}', '1'))
+      t.same(security, status === 401 ? [{ bearerAuth: [] }] : undefined, `${method} ${path}`)
+      t.equal(headers['x-content-type-options'], 'nosniff')
+    }
+  }
+})
+
 t.test('SIGTERM lets a request finish, flushes the log and ends the process', async (t) => {
   const api = await start(t)
   const slow = api.call('GET', '/slow')
@@ -104,7 +119,9 @@ t.test('SIGTERM lets a request finish, flushes the log and ends the process', as
 t.test('every route but the public ones is guarded, as the README shows', async (t) => {
   const app = await buildApp({})
   t.teardown(() => app.close())
-  await t.resolves(assertGuarded(app, { except: ['/health', '/slow', '/public/articles', '/api/login'] }))
+  await t.resolves(
+    assertGuarded(app, { except: ['/health', '/slow', '/public/articles', '/public/openapi.json', '/api/login'] }),
+  )
   await t.rejects(assertGuarded(app, { except: ['/health', '/slow', '/api/login'] }), /public\/articles/)
   const report = await explain(app)
   t.same(report.warnings, [])

@@ -1,4 +1,6 @@
 import { randomBytes } from 'node:crypto'
+import helmet from '@fastify/helmet'
+import swagger from '@fastify/swagger'
 import Fastify, { type FastifyInstance } from 'fastify'
 import {
   and,
@@ -9,6 +11,7 @@ import {
   createJwt,
   createRbac,
   custom,
+  fromPlugin,
   logger,
   not,
   pathHasPrefix,
@@ -20,6 +23,7 @@ import {
   requestId,
   requirePermission,
   timeout,
+  withSecurity,
 } from 'fastify-ginx'
 import { addRoutes } from './routes.js'
 import { addSessionRoutes } from './sessions.js'
@@ -49,6 +53,7 @@ export async function buildApp(env: NodeJS.ProcessEnv): Promise<FastifyInstance>
     .use(requestId())
     .use(recovery())
     .use(logger({ skip: isHealthCheck, destination: env.LOG_FILE }))
+    .use(fromPlugin(helmet))
     .use(cors({ origins: [env.WEB_ORIGIN ?? 'http://localhost:5173'] }))
     .use(timeout({ after: '5s' }))
     .when(pathIs('/slow'), timeout({ after: '1s' }))
@@ -65,6 +70,11 @@ export async function buildApp(env: NodeJS.ProcessEnv): Promise<FastifyInstance>
     await stores.close()
   })
   await app.register(chain.build())
+  await app.register(swagger, {
+    openapi: { openapi: '3.1.0', info: { title: 'Articles', version: '1.0.0' } },
+    transformObject: (document) => withSecurity(app, document),
+  })
+  app.get('/public/openapi.json', async () => app.swagger())
   addSessionRoutes(app, jwt, rbac)
   addRoutes(app, rbac, responses)
   return app

@@ -16,6 +16,7 @@ if (process.argv.includes('--explain')) {
   curl -i ${url}/api/me             # 401
   curl -i ${url}/slow               # 408 after a second
   curl -i ${url}/public/articles -A crawler    # three times: 429
+  curl ${url}/public/openapi.json   # says which routes need a token
 
   login() { curl -s ${url}/api/login -H 'Content-Type: application/json' -d "{\\"username\\":\\"$1\\",\\"password\\":\\"$1-password\\"}" | cut -d'"' -f4; }
   ALICE=$(login alice) BOB=$(login bob)
