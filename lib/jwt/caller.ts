@@ -1,5 +1,5 @@
 import { warnOnce } from '../common/warn.js'
-import { isRecord, toId } from './claim-map.js'
+import { isRecord, isStringList, toId } from './claim-map.js'
 import { jwtError } from './errors.js'
 import type { ParsedToken } from './token.js'
 
@@ -74,6 +74,7 @@ export class CallerReader {
 
   #names(what: 'roles' | 'scopes', value: unknown): readonly string[] {
     if (value === undefined || value === null) return NONE
+    if (isStringList(value) && Object.isFrozen(value) && !value.includes('')) return value
     const names: string[] = []
     for (const item of Array.isArray(value) ? (value as unknown[]) : [value]) {
       if (item === '') continue

@@ -96,7 +96,7 @@ export function isStringList(value: unknown): value is string[] {
 /** An id as text. Databases and some issuers use whole numbers. */
 export function toId(value: unknown): string | undefined {
   if (typeof value === 'string') return value === '' ? undefined : value
-  return Number.isSafeInteger(value) ? String(value) : undefined
+  return Number.isSafeInteger(value) || typeof value === 'bigint' ? String(value) : undefined
 }
 
 /** A new list of the roles in a list, a string or nothing; `undefined` for anything else. */

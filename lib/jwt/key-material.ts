@@ -46,10 +46,10 @@ function checkIsNoKey(owner: string, secret: Buffer): void {
   if (/-----\s*BEGIN /.test(secret.toString('latin1'))) {
     throw jwtError('WEAK_SECRET', `${owner}: "secret" is a PEM; give it in "keys" as a privateKey or publicKey`)
   }
-  const { keys, hasOtherPublicForm } = readKeyText(secret)
+  const { keys, hasOtherPublicForm, hasPublicPart } = readKeyText(secret)
   if (keys.some((key) => key.type === 'private')) {
     warn('GINX_JWT_DOUBTFUL_SECRET', `${owner}: "secret" is a private key, used as HMAC text; did you mean "keys"?`)
-  } else if (keys.length > 0 || hasOtherPublicForm) {
+  } else if (keys.length > 0 || hasOtherPublicForm || hasPublicPart) {
     const fix = 'give it as keys: [{ publicKey }]'
     throw jwtError('WEAK_SECRET', `${owner}: "secret" is a public key, with which anyone could sign; ${fix}`)
   }

@@ -7,11 +7,15 @@ import {
   type KeyObject,
 } from 'node:crypto'
 
-const ARMOUR = /-{4,}\s*(?:BEGIN|END)\s[^-]*-{4,}/
+/** A PEM line, whatever an editor has made of its dashes. */
+const ARMOUR = /[^\w+/]{0,64}(?:BEGIN|END)[\s+][A-Z\d\s+]{0,32}?(?:KEY|CERTIFICATE|PARAMETERS)[^\w+/]*/
 const LABELS = ['PRIVATE KEY', 'RSA PRIVATE KEY', 'EC PRIVATE KEY', 'PUBLIC KEY', 'RSA PUBLIC KEY', 'CERTIFICATE']
 const DER_SEQUENCE = 0x30
 /** Key sets, OpenSSH's lines and .NET's XML. */
 const OTHER_PUBLIC_FORMS = /\bkty\W+(?:RSA|EC|OKP)\b|AAAA(?:B3NzaC1|C3NzaC1|E2VjZHNh)|<Modulus>/
+/** How RSA, EC and Ed25519 public keys start in base64. */
+const PUBLIC_KEY_START =
+  /ANBgkqhkiG9w0BAQEFAAOC|MII[BC][Ci]gKCA[QYg]EA|M(?:FkwEw|HYwEA)YHKoZIzj0C|MIGbMBAGByqGSM49|MCowBQYDK2Vw/
 const CURVES_BY_POINT_LENGTH: Record<number, string> = { 65: 'prime256v1', 97: 'secp384r1', 133: 'secp521r1' }
 
 /** What a piece of configuration holds, however a console, shell or editor has wrapped it. */
@@ -20,6 +24,8 @@ export interface KeyText {
   readonly isEncrypted: boolean
   /** Whether it holds a public key in a form that is recognised, but not read. */
   readonly hasOtherPublicForm: boolean
+  /** Whether a public key starts in it, though it may be cut short or stand among other text. */
+  readonly hasPublicPart: boolean
 }
 
 export function readKeyText(bytes: Buffer): KeyText {
@@ -30,6 +36,7 @@ export function readKeyText(bytes: Buffer): KeyText {
     keys: layers.flatMap((layer) => (layer[0] === DER_SEQUENCE ? fromDer(layer) : fromJwk(toText(layer))) ?? []),
     isEncrypted: texts.some((text) => text.includes('ENCRYPTED')),
     hasOtherPublicForm: texts.some((text) => OTHER_PUBLIC_FORMS.test(text)) || layers.some(isCurvePoint),
+    hasPublicPart: texts.some((text) => PUBLIC_KEY_START.test(text)),
   }
 }
 
@@ -40,12 +47,13 @@ function unwrap(bytes: Buffer, depth: number): Buffer[] {
   return [bytes, ...parts.flatMap((part) => unwrap(decode(part), depth - 1))]
 }
 
-/** Dropping NULs makes the ASCII in UTF-16 readable. Line breaks may be escaped, more than once. */
+/** Dropping NULs makes the ASCII in UTF-16 readable. Characters may be escaped as in JSON, more than once, or a URL. */
 function toText(bytes: Buffer): string {
   return bytes
     .toString('latin1')
     .replaceAll('\0', '')
     .replace(/\\+[nrt]/g, '\n')
+    .replace(/(?:%|\\+u00)([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
 }
 
 function decode(text: string): Buffer {

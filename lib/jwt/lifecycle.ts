@@ -1,5 +1,5 @@
 import type { Duration } from '../common/duration.js'
-import { andThen, type MaybePromise } from '../common/maybe-promise.js'
+import type { MaybePromise } from '../common/maybe-promise.js'
 import { invalidArgument, show } from '../common/options.js'
 import { checkStore } from './checked-store.js'
 import { toId } from './claim-map.js'
@@ -9,7 +9,6 @@ import { createMemoryRevocationStore, type MemoryRevocationStore } from './memor
 import type { JwtSettings } from './options.js'
 import { digest, type Verified } from './payload.js'
 import type { RevocationStore } from './store.js'
-import { wrongType } from './token-type.js'
 import { Verifier } from './verifier.js'
 
 /** The rules of a token's life, from issue to revocation. `createJwt` is its public face. */
@@ -41,11 +40,6 @@ export class TokenLifecycle {
     const verified = this.#verifier.verify(raw, now)
     if (!(verified instanceof Promise)) return this.#admit(verified, now)
     return this.#whileOpen(verified).then((fresh) => this.#admit(fresh, this.settings.clock.now()))
-  }
-
-  /** As `validate`, for a token that is to let a request in. */
-  authenticate(raw: string): MaybePromise<Verified> {
-    return andThen(this.validate(raw), requireAccessToken)
   }
 
   async verify(raw: string): Promise<Verified> {
@@ -186,11 +180,6 @@ function renewalId({ token }: Verified): string {
 /** The id under which all the renewals that go back to one token are revoked, however many generations there are. */
 function familyId(root: string): string {
   return `ginx-renewals:${root}`
-}
-
-function requireAccessToken(verified: Verified): Verified {
-  if (verified.isForOtherUse) throw wrongType()
-  return verified
 }
 
 export function readUserId(userId: unknown): string {

@@ -39,8 +39,6 @@ export interface Verified extends Caller {
   readonly seriesStart: number | undefined
   /** For a renewal, or a renewal's renewal: the id of the token that they began with. */
   readonly root: string | undefined
-  /** Whether the app labelled it as a refresh token or the like, which authenticates no request. */
-  readonly isForOtherUse: boolean
   /** Its replacement from `renewToken`, signed once however many requests carry it. */
   renewal: Promise<string> | undefined
 }
@@ -91,7 +89,6 @@ export function readPayload({ raw, type, claims, keysVersion }: Signed, rules: C
     stamp: own?.stamp ?? (issuedAt === undefined ? 0 : Math.max(0, Math.floor(issuedAt + rules.issuedAtOffset))),
     seriesStart: (own && timeOf(own, 'since')) ?? issuedAt,
     root: toId(own?.root),
-    isForOtherUse: own !== undefined && rules.types.isForOtherUse(claims),
     renewal: undefined,
   }
 }
@@ -135,8 +132,9 @@ function ownClaimOf(claims: JwtClaims): (JwtClaims & { stamp: number }) | undefi
 function deepFreeze(root: object): void {
   const pending = [root]
   for (const object of pending) {
-    for (const value of Object.values(Object.freeze(object)) as unknown[]) {
+    for (const value of Object.values(object) as unknown[]) {
       if (typeof value === 'object' && value !== null) pending.push(value)
     }
+    Object.freeze(object)
   }
 }

@@ -48,7 +48,7 @@ export function createJwt(options: JwtOptions): JwtService {
     publicJwks: () => ({ keys: lifecycle.settings.keys.publicKeys() }),
     close: async () => lifecycle.close(),
   }
-  registerInternals(service, { authenticate: (raw) => lifecycle.authenticate(raw), lifecycles: [lifecycle] })
+  registerInternals(service, { authenticate: (raw) => lifecycle.validate(raw), lifecycles: [lifecycle] })
   return service
 }
 

@@ -18,7 +18,8 @@ export function createSignatureCheck(alg: JwtAlgorithm, cryptoKey: webcrypto.Cry
   const hash = alg.startsWith('Ed') ? null : `sha${alg.slice(2)}`
   if (key.type === 'secret') {
     return (signed, signature) => {
-      const expected = createHmac(hash!, key).update(signed).digest()
+      // By way of text, which gives a pooled buffer and leaves less for the garbage collector.
+      const expected = Buffer.from(createHmac(hash!, key).update(signed).digest('binary'), 'binary')
       return expected.length === signature.length && timingSafeEqual(expected, signature)
     }
   }

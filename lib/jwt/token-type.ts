@@ -7,6 +7,13 @@ import { jwtError } from './errors.js'
 const ACCESS = /^(?:|jw[st]|jose|bearer|access|(?:.+-)?at)$/
 const OTHER_USE = /^(?:id|serialized-id|refresh|rt|offline|logout|secevent|dpop)$/
 
+const labelledForOtherUse = new WeakSet<JwtClaims>()
+
+/** Whether these are the claims of a token that the app issued as a refresh token or the like: valid, but no way in. */
+export function isForOtherUse(claims: JwtClaims): boolean {
+  return labelledForOtherUse.has(claims)
+}
+
 /** Keeps out tokens that were signed for another use, such as ID tokens and refresh tokens. */
 export class TypeRules {
   /** The `typ` in the header of a token that the service signs. */
@@ -28,13 +35,15 @@ export class TypeRules {
     }
     if (headerType !== this.issued) this.#checkLabel(headerType)
     // The labels in this package's own tokens are the app's extra claims, which it may go on to read.
-    if (claims[OWN_CLAIM] !== undefined) return
-    this.#checkLabel(claims.typ)
-    if (this.isForOtherUse(claims)) throw wrongType()
+    const isOwn = claims[OWN_CLAIM] !== undefined
+    if (!isOwn) this.#checkLabel(claims.typ)
+    if (!this.#namesOtherUse(claims)) return
+    if (!isOwn) throw wrongType()
+    labelledForOtherUse.add(claims)
   }
 
   /** Whether the claims name a well-known use other than access. Cognito has `token_use`, and Django `token_type`. */
-  isForOtherUse(claims: JwtClaims): boolean {
+  #namesOtherUse(claims: JwtClaims): boolean {
     return this.#isOtherUse(claims.typ) || this.#isOtherUse(claims.token_use) || this.#isOtherUse(claims.token_type)
   }
 

@@ -11,7 +11,7 @@ import {
   type MiddlewareSpec,
   type StepRun,
 } from '../../lib/contract/index.js'
-import { offerChallenge, type Decider } from '../../lib/request/index.js'
+import type { Decider } from '../../lib/request/index.js'
 import { addStep } from '../../lib/run/index.js'
 import { challengeFor } from './challenge.js'
 import { createFinder, markHeaders, placesOf } from './find-credential.js'
@@ -93,7 +93,6 @@ function methodFromSpec(spec: MiddlewareSpec): Method {
     authenticate(request, reply, decider, step) {
       const state = stateOf(request)
       state.user = undefined
-      offerChallenge(request, challenge)
       return unlessAnswered(spec.onRequest?.(request, reply, step), reply, decider, () =>
         state.user === undefined ? refuseCredential(reply, decider, invalid) : decider.allowed(request, 'custom'),
       )

@@ -25,7 +25,7 @@ import { withoutToken } from './refusal.js'
 
 /** Whom a key stands for. */
 export interface ApiKeyUser extends Omit<User, 'token'> {
-  /** When the key stops working: a date, Unix milliseconds or ISO text. Default: never. */
+  /** When the key stops working: a date, Unix milliseconds or ISO text, in UTC unless it has a zone. Default: never. */
   expiresAt?: Date | number | string | null
 }
 
@@ -114,7 +114,9 @@ function createIdentityReader(): (user: ApiKeyUser) => Identity | undefined {
     const tenant = toTenant(user.tenant)
     if (id === undefined) return refuse('something without an "id"; give { id }, or nothing')
     if (tenant === undefined && (user.tenant ?? null) !== null) return refuse(`a "tenant" that is not ${TENANT_RULE}`)
-    if (Number.isNaN(expiryOf(user))) return refuse('an "expiresAt" that is not a time')
+    const expiry = expiryOf(user)
+    if (Number.isNaN(expiry)) return refuse('an "expiresAt" that is not a date, Unix milliseconds or ISO text')
+    if (expiry > 1e9 && expiry < 1e10) return refuse('an "expiresAt" that looks like Unix seconds; give milliseconds')
     return { id, roles: callers.roles(user.roles), tenant, scopes: callers.scopes(user.scopes), token: undefined }
   }
 }
@@ -122,7 +124,10 @@ function createIdentityReader(): (user: ApiKeyUser) => Identity | undefined {
 function expiryOf({ expiresAt }: ApiKeyUser): number {
   if (expiresAt === undefined || expiresAt === null) return Infinity
   // A driver gives a 64-bit column as digits.
-  return typeof expiresAt === 'string' && !/^\d+$/.test(expiresAt) ? Date.parse(expiresAt) : Number(expiresAt)
+  if (typeof expiresAt !== 'string' || /^\d+$/.test(expiresAt)) return Number(expiresAt)
+  // `Date.parse` would guess at other text, and read a time with no zone, as SQLite writes it, in the machine's own.
+  if (!/^\d{4}-\d\d-\d\d/.test(expiresAt)) return NaN
+  return Date.parse(/^.{11}[\d:.]+$/.test(expiresAt) ? `${expiresAt}Z` : expiresAt)
 }
 
 markFactories(apiKey)

@@ -3,8 +3,10 @@ import { definePlugin, type GinxPlugin, type Guard } from '../../lib/chain/index
 import { isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
 import { OptionReader } from '../../lib/common/options.js'
 import { boundStore, readStoreTimeout } from '../../lib/common/store-call.js'
+import { warnOnce } from '../../lib/common/warn.js'
 import { markFactories } from '../../lib/contract/index.js'
 import type { Caller } from '../../lib/jwt/caller.js'
+import { isForOtherUse, wrongType } from '../../lib/jwt/token-type.js'
 import { createAuthenticate, lifecyclesBehind } from '../../lib/jwt/validator.js'
 import { assignUser, hasAnswered, type Decider } from '../../lib/request/index.js'
 import { createRefresher, forbidStoring } from './auto-refresh.js'
@@ -31,6 +33,7 @@ export function auth(options: AuthOptions): Guard {
   const challenge = readChallenge(read, places.scheme)
   const { refuse, refuseFor } = createRefusals(read, challenge, clock)
   const refreshIfDue = createRefresher(read, jwt, bounded, clock)
+  const warnOfOtherUse = warnOnce('GINX_JWT_NOT_FOR_ACCESS')
 
   function authenticate(request: FastifyRequest, reply: FastifyReply, decider: Decider): unknown {
     const raw = findToken(request)
@@ -59,6 +62,10 @@ export function auth(options: AuthOptions): Guard {
 
   function admit(reply: FastifyReply, decider: Decider, caller: Caller | undefined, raw: string): unknown {
     if (caller === undefined) return refuse(reply, decider, 'invalid')
+    if (isForOtherUse(caller.token.claims)) {
+      warnOfOtherUse('auth: refused a token that its claims label for another use; to accept it, see "allowTypes"')
+      return refuseFor(reply, decider, wrongType(), raw)
+    }
     assignUser(reply.request, caller)
     keepTokenChallenge(reply.request, challenge)
     return (onSuccess === undefined ? pass : announce)(reply, decider, caller, raw)

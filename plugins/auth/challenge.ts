@@ -3,7 +3,7 @@ import type { OptionReader } from '../../lib/common/options.js'
 import { Slot, stateOf, type Credential } from '../../lib/contract/index.js'
 import type { AuthOptions } from './options.js'
 
-const BEARER = 'Bearer'
+export const BEARER = 'Bearer'
 
 /** Adds a parameter to a challenge, as RFC 9110 writes them. */
 export function withParameter(challenge: string, name: string, value: string | undefined): string {

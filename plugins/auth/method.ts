@@ -10,6 +10,7 @@ import {
   offerChallenge,
   reportRefusal,
 } from '../../lib/request/index.js'
+import { BEARER } from './challenge.js'
 
 /** One way for a caller to prove who it is. A guard has one; `anyOf` has several. */
 export interface Method {
@@ -34,15 +35,15 @@ export function methodOf(guard: object): Method | undefined {
 
 export function defineMethodGuard({ method, optional, ...spec }: MethodGuard): Guard {
   const decider = new Decider(spec.name)
+  // A later 401 has the plain challenge anyway, unless another step offers its own.
+  const mustOffer = optional || method.challenge !== BEARER
   const guard = defineGuard({
     ...spec,
     traits: [optional ? 'identifies' : 'authenticates'],
     security: { credentials: method.credentials, refusals: [401] },
     onRequest(request, reply, step) {
-      if (optional) {
-        offerChallenge(request, method.challenge)
-        if (!method.isPresent(request)) return decider.allowed(request, 'anonymous')
-      }
+      if (mustOffer) offerChallenge(request, method.challenge)
+      if (optional && !method.isPresent(request)) return decider.allowed(request, 'anonymous')
       return method.authenticate(request, reply, decider, step)
     },
   })

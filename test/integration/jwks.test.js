@@ -1,41 +1,8 @@
-import { once } from 'node:events'
-import http from 'node:http'
 import { generateKeyPair, importJWK } from 'jose'
-import { OAuth2Server } from 'oauth2-mock-server'
 import t from 'tap'
-import { createTestClock } from 'fastify-ginx/testing'
 import { createGate, until } from '../helpers/http.js'
-import { countCrypto, createService, outcome, sign } from '../helpers/tokens.js'
-
-/** A real OpenID provider on loopback. Its `fault`, when set, answers in its place; `pass()` hands back to it. */
-async function startProvider(t, alg = 'ES256') {
-  const { issuer, service } = new OAuth2Server()
-  const server = http.createServer((request, response) => {
-    const pass = () => service.requestHandler(request, response)
-    if (request.url === '/jwks') provider.fetches++
-    return provider.fault ? provider.fault(response, pass) : pass()
-  })
-  const stop = () => server.close().closeAllConnections()
-  t.teardown(stop)
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  issuer.url = `http://127.0.0.1:${server.address().port}`
-  await issuer.keys.generate(alg, { kid: 'first' })
-
-  const provider = {
-    issuer,
-    stop,
-    fetches: 0,
-    errors: [],
-    token: (kid = 'first', claims = { sub: 'ann', aud: 'api' }) =>
-      issuer.buildToken({ kid, expiresIn: 86_400, scopesOrTransform: (_, payload) => Object.assign(payload, claims) }),
-    connect(jwks, options) {
-      jwks = { url: `${issuer.url}/jwks`, onError: (error) => provider.errors.push(error), ...jwks }
-      const made = createService(t, { jwks, issuer: issuer.url, audience: 'api', clock: createTestClock(), ...options })
-      return { ...made, check: (raw) => outcome(made.jwt.validateToken(raw)) }
-    },
-  }
-  return provider
-}
+import { startProvider } from '../helpers/provider.js'
+import { countCrypto, outcome, sign } from '../helpers/tokens.js'
 
 const stranger = await generateKeyPair('ES256')
 const unknownKid = (kid) => sign({}, { alg: 'ES256', kid: `unknown${kid}` }, stranger.privateKey)
@@ -221,6 +188,15 @@ t.test("each provider's shape of token", async (t) => {
     'Entra ID': [
       { userId: 'oid', tokenId: 'uti' },
       { sub: 'pairwise', oid: 'ann', uti: 'id1', aud: 'api', roles: ['admin'], ver: '2.0' },
+    ],
+    Zitadel: [
+      { roles: (claims) => Object.keys(claims['urn:zitadel:iam:org:project:roles'] ?? {}) },
+      {
+        sub: 'ann',
+        jti: 'id1',
+        aud: ['web', 'api'],
+        'urn:zitadel:iam:org:project:roles': { admin: { 12: 'a.example' } },
+      },
     ],
     Cognito: [
       { roles: 'cognito:groups', audience: (claims) => claims.token_use === 'access' && claims.client_id },

@@ -17,14 +17,12 @@ import {
   timeout,
 } from 'fastify-ginx'
 import { assertGuarded, createTestClock } from 'fastify-ginx/testing'
+import { bearer, summary } from '../helpers/callers.js'
 import { createApp, createGate, listen, until } from '../helpers/http.js'
 import { captureLog } from '../helpers/log.js'
 import { countCrypto, createAsyncStore, createService, sign } from '../helpers/tokens.js'
 
-const bearer = (token) => ({ authorization: `Bearer ${token}` })
 const whoAmI = async (request) => ({ id: getUserId(request) ?? null, roles: getUserRoles(request) })
-/** The status with the user or the error, as in `'200 ann'`. */
-const summary = (response) => `${response.status} ${response.json().error ?? response.json().id}`
 
 /** An app on a socket with `auth(options)` between the steps `before` and `after`. */
 async function start(t, options = {}, { service, before = [], after = [], routes } = {}) {

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises'
 import { decodeProtectedHeader } from 'jose'
 import t from 'tap'
-import { auth, getUserRoles } from 'fastify-ginx'
+import { auth, combineIssuers, getUserRoles } from 'fastify-ginx'
 import { createTestClock } from 'fastify-ginx/testing'
 import { createApp, listen } from '../../helpers/http.js'
 import { collectWarnings } from '../../helpers/process-warnings.js'
@@ -44,6 +44,20 @@ t.test('a token that says it is something else is refused', async (t) => {
   for (const claims of [{ token_use: 'id' }, { token_type: 'refresh' }]) t.equal(await verdict(jwt, claims), 'INVALID')
   t.equal(await verdict(jwt, { token_use: 'access', token_type: 'customer' }), 'ok')
   t.equal((await (await serve(t, jwt))(await sign({ typ: 'ID' }))).status, 401)
+})
+
+t.test("a refresh token of the app's own is valid, but lets no request in", async (t) => {
+  const warnings = collectWarnings(t, 'GINX_JWT_NOT_FOR_ACCESS')
+  const { jwt } = createService(t, { issuer: 'us' })
+  const wrapped = { ...jwt, validateToken: async (raw) => ({ ...(await jwt.validateToken(raw)) }) }
+  const lenient = createService(t, { allowTypes: ['refresh'] }).jwt
+  const servers = await Promise.all([jwt, wrapped, combineIssuers({ jwt }), lenient].map((one) => serve(t, one)))
+  for (const label of [{ typ: 'Refresh' }, { token_type: 'refresh' }]) {
+    const raw = await jwt.generateToken('ann', [], '1h', label)
+    t.has((await jwt.validateToken(raw)).claims, label)
+    t.strictSame(await Promise.all(servers.map(async (get) => (await get(raw)).status)), [401, 401, 401, 200])
+  }
+  t.match(await warnings(), { length: 3, 0: /allowTypes/ })
 })
 
 t.test('allowTypes accepts other types on purpose, and requireType demands one', async (t) => {

@@ -29,6 +29,11 @@ const FORMS = {
   'spaces for line breaks': (text) => text.replaceAll('\n', ' '),
   'no line breaks': (text) => text.replaceAll('\n', ''),
   'a comment first': (text) => `Bag Attributes\n  localKeyID: 01\n${text}`,
+  'long dashes': (text) => text.replaceAll('-----', '—–'),
+  'URL-encoded': encodeURIComponent,
+  'form-encoded': (text) => String(new URLSearchParams({ k: text })).slice(2),
+  'JSON with every escape': (text) => JSON.stringify(text).replaceAll('/', '\\/').replaceAll('+', '\\u002B'),
+  'with its name': (text) => `JWT_KEY="${text}"`,
   base64,
   'base64 in lines and quotes': (text) => `"${base64(text).replace(/.{76}/g, '$&\n')}"`,
   'no armour': body,
@@ -83,6 +88,11 @@ t.test('a public key is no secret, in any form', async (t) => {
   const secrets = [
     ...Object.values(FORMS).flatMap((write) => PUBLIC.map((text) => write(text))),
     ...others.flatMap((secret) => [secret, base64(secret)]),
+    ...[PUBLIC[0], ...PUBLIC.slice(2)].flatMap((text) => [
+      body(text).slice(0, 48),
+      `JWT_KEY=${body(text)}`,
+      JSON.stringify({ realm: 'shop', public_key: base64(der(text)) }),
+    ]),
     `<RSAKeyValue><Modulus>${jwk.n}</Modulus><Exponent>AQAB</Exponent></RSAKeyValue>`,
   ]
   for (const [index, secret] of secrets.entries()) {
