@@ -127,7 +127,7 @@ export async function connect(t, library, { port, url, isCluster, sentinels }, o
   if (library === 'ioredis') {
     const address = sentinels ? { sentinels, name: 'main' } : { host: HOST, port }
     const client = isCluster
-      ? new Cluster([{ host: HOST, port }], { lazyConnect: true, ...options })
+      ? new Cluster([{ host: HOST, port }], { lazyConnect: true, slotsRefreshTimeout: 20_000, ...options })
       : new Redis({ ...address, lazyConnect: true, retryStrategy: () => RECONNECT_DELAY, ...options })
     t.teardown(() => client.disconnect())
     await client.on('error', () => {}).connect()
