@@ -145,3 +145,26 @@ t.test('a step that decides after a timeout has answered reports no second refus
     )
   }
 })
+
+t.test("the logger's own formatter writes the new fields as pino does, each only when it has a value", async (t) => {
+  const [viaPino, direct] = [captureLog(), captureLog()]
+  const tenant = 'a "quoted"\\ténant'
+  const app = createApp(t)
+  await app.register(
+    new Chain()
+      .use(ginx.logger({ log: viaPino.log }))
+      .use(ginx.logger({ destination: { ...direct.stream, flush() {} } }))
+      .when(ginx.pathIs('/all'), (request) => void ginx.setUser(request, { id: 'ann', tenant }))
+      .when(ginx.pathIs('/all'), ginx.cache())
+      .when(ginx.pathIs('/all'), ginx.requireScope('new', { dryRun: true }))
+      .when(ginx.pathIs('/all'), (_request, reply) => void ginx.abortWithError(reply, 402, 'pay first'))
+      .build(),
+  )
+  for (const url of ['/all', '/none']) await app.inject(url)
+
+  const fields = ['tenant', 'refused_by', 'would_refuse', 'reason', 'cache', 'trace_id', 'span_id']
+  const all = { tenant, refused_by: 'hook', would_refuse: 'requireScope', reason: 'custom', cache: 'bypass' }
+  for (const { named } of [viaPino, direct]) {
+    t.strictSame(JSON.parse(JSON.stringify(named('HTTP Request'), fields)), [all, {}])
+  }
+})
