@@ -79,4 +79,22 @@ t.test('on a real server', { timeout: TIMEOUT }, async (t) => {
       }
     })
   }
+
+  await t.test(
+    'under row security the owner migrates, and an account that is not the owner changes nothing',
+    async (t) => {
+      const url = await server.createDatabase()
+      const connectAs = (name) => connect(t, createStore, url.replace('ginx@', `${name}@`))
+      const [superuser, owner, other] = await Promise.all(['ginx', 'owner', 'other'].map(connectAs))
+      await superuser.exec('CREATE ROLE owner LOGIN; CREATE ROLE other LOGIN; GRANT CREATE ON SCHEMA public TO PUBLIC')
+      await owner.rbac.load(POLICY)
+      await owner.exec(`GRANT ALL ON ALL TABLES IN SCHEMA public TO other;
+      ALTER TABLE rbac_grants ENABLE ROW LEVEL SECURITY; CREATE POLICY open ON rbac_grants TO other USING (true)`)
+
+      await t.rejects(other.store.migrate(), { code: 'GINX_SQL_FAILED', message: /"owner".*store\.migrate\(\)/ })
+      t.strictSame(await owner.select('SELECT version FROM rbac_schema'), [{ version: 1 }])
+      await owner.rbac.addUserDenial('u1', 'doc', 'read')
+      t.equal(await other.rbac.hasPermission('u1', 'doc', 'read'), false, 'the policy shows it the denial')
+    },
+  )
 })
