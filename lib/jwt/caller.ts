@@ -1,5 +1,5 @@
 import { warnOnce } from '../common/warn.js'
-import { isRecord, isStringList, toId } from './claim-map.js'
+import { isStringList, toId } from './claim-map.js'
 import { jwtError } from './errors.js'
 import type { ParsedToken } from './token.js'
 
@@ -64,12 +64,13 @@ export class CallerReader {
     if (!token || id === undefined) return undefined
     const { roles, scopes } = token
     // As for `setUser`: a validator may give a whole record, whose field of this name means something else.
-    const tenant = isRecord(token.tenant) ? this.#ignoreTenant() : token.tenant
+    const isNoId = token.tenant !== null && ['object', 'boolean', 'function'].includes(typeof token.tenant)
+    const tenant = isNoId ? this.#ignoreTenant() : token.tenant
     return { id, roles: this.roles(roles), tenant: this.tenant(tenant), scopes: this.scopes(scopes), token }
   }
 
   #ignoreTenant(): undefined {
-    this.#warn.tenant(`${this.#owner}: the "tenant" from validateToken is an object, so it is ignored; give its id`)
+    this.#warn.tenant(`${this.#owner}: the "tenant" from validateToken is not text, so it is ignored; give its id`)
   }
 
   #names(what: 'roles' | 'scopes', value: unknown): readonly string[] {

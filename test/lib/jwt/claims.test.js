@@ -3,6 +3,7 @@ import { decodeProtectedHeader } from 'jose'
 import t from 'tap'
 import { auth, combineIssuers, getUserRoles } from 'fastify-ginx'
 import { createTestClock } from 'fastify-ginx/testing'
+import { bearer, whoAmI } from '../../helpers/callers.js'
 import { createApp, listen } from '../../helpers/http.js'
 import { collectWarnings } from '../../helpers/process-warnings.js'
 import { createService, outcome, sign, START } from '../../helpers/tokens.js'
@@ -146,6 +147,19 @@ t.test('a tenant is read only where claims.tenant says, and one that cannot be r
     t.equal(await verdict(jwt, { org }), 'INVALID')
     await t.rejects(jwt.generateToken('ann', [], '1h', { org }), { code: 'GINX_JWT_CREATION', message: /tenant/ })
   }
+})
+
+t.test("a validator of one's own gives a tenant and scopes; a field that is no id is ignored", async (t) => {
+  const warnings = collectWarnings(t, 'GINX_JWT_UNREADABLE_CLAIM')
+  let tenant
+  const guard = auth({ jwt: { validateToken: () => ({ userId: 'ann', tenant, scopes: 'a b' }) } })
+  const send = await listen(createApp(t).get('/', { onRequest: guard }, whoAmI))
+  const get = (given) => ((tenant = given), send('/', { headers: bearer('x') }))
+  const user = { id: 'ann', roles: [], scopes: ['a', 'b'] }
+  for (const id of ['acme', 7, 7n]) t.strictSame((await get(id)).json(), { ...user, tenant: `${id}` })
+  for (const other of [null, { id: 'acme' }, ['acme'], false]) t.strictSame((await get(other)).json(), user)
+  t.match(await warnings(), { length: 1, 0: /ignored/ })
+  t.equal((await get('')).status, 401)
 })
 
 t.test('a token of our own keeps its tenant and scopes over a refresh and a renewal', async (t) => {
