@@ -1,7 +1,9 @@
+import { compareGrants } from './grant.js'
 import { IN_SLASHES } from './pattern.js'
 import type { Policy, PolicyGrants, PolicyRole, PolicySource, PolicyUser, RoleData, UserData } from './policy.js'
-import { sortedRecord } from './record.js'
+import { toRecord } from './record.js'
 import type { Grant, RbacData } from './store.js'
+import { compareText } from './text.js'
 
 export function sourceOf(data: RbacData): PolicySource {
   const roles = new Map(data.roles.map((role) => [role.id, role]))
@@ -16,8 +18,8 @@ export function sourceOf(data: RbacData): PolicySource {
 
 /** Sorted, without what is empty or the default, and in the lowest version that can hold it. */
 export function toPolicy(source: PolicySource): Required<Policy> {
-  const roles = sortedRecord(source.roleIds, (id) => toRole(source.role(id)))
-  const users = sortedRecord(source.userIds, (id) => toUser(source.user(id)))
+  const roles = toRecord(source.roleIds.toSorted(), (id) => [id, toRole(source.role(id))])
+  const users = toRecord(source.userIds.toSorted(), (id) => [id, toUser(source.user(id))])
   const isVersion2 = (holder: PolicyUser): boolean => 'deny' in holder || 'tenants' in holder
   const version = Object.values(roles).some(isVersion2) || Object.values(users).some(isVersion2) ? 2 : 1
   return { version, roles, users }
@@ -34,8 +36,8 @@ function toRole(data: RoleData): PolicyRole {
 function toUser(data: UserData): PolicyUser {
   const user: PolicyUser = {}
   if (data.roles.length > 0) user.roles = data.roles.toSorted()
-  if (data.tenants?.length)
-    user.tenants = sortedLists(new Map(data.tenants.map(({ tenant, roles }) => [tenant, roles])))
+  const tenants = data.tenants?.toSorted((a, b) => compareText(a.tenant, b.tenant))
+  if (tenants?.length) user.tenants = toRecord(tenants, ({ tenant, roles }) => [tenant, roles.toSorted()])
   return Object.assign(user, toRights(data))
 }
 
@@ -49,18 +51,22 @@ function escapeSlash(denial: Grant): Grant {
 }
 
 function groupGrants(grants: readonly Grant[]): PolicyGrants {
-  if (grants.length === 0) return {}
-  const [permissions, patterns] = [new Map<string, string[]>(), new Map<string, string[]>()]
-  for (const { resource, action, pattern } of grants) {
-    const group = pattern ? patterns : permissions
-    if (group.get(resource)?.push(action) === undefined) group.set(resource, [action])
-  }
-  return {
-    ...(permissions.size > 0 && { permissions: sortedLists(permissions) }),
-    ...(patterns.size > 0 && { patterns: sortedLists(patterns) }),
-  }
+  const groups: PolicyGrants = {}
+  const [names, patterns] = [grants.filter((grant) => !grant.pattern), grants.filter((grant) => grant.pattern)]
+  if (names.length > 0) groups.permissions = actionsByResource(names)
+  if (patterns.length > 0) groups.patterns = actionsByResource(patterns)
+  return groups
 }
 
-function sortedLists(lists: ReadonlyMap<string, readonly string[]>): Record<string, string[]> {
-  return sortedRecord(lists.keys(), (key) => lists.get(key)?.toSorted())
+function actionsByResource(grants: Grant[]): Record<string, string[]> {
+  const runs = runsOfOneResource(grants.sort(compareGrants))
+  return toRecord(runs, (run) => [run[0]!.resource, run.map(({ action }) => action)])
+}
+
+function* runsOfOneResource(sorted: readonly Grant[]): Generator<Grant[]> {
+  for (let start = 0, end = 1; start < sorted.length; end++) {
+    if (sorted[end]?.resource === sorted[start]!.resource) continue
+    yield sorted.slice(start, end)
+    start = end
+  }
 }

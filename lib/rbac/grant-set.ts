@@ -1,5 +1,5 @@
 import { compilePattern } from './pattern.js'
-import type { DenialChange, Grant, GrantChange } from './store.js'
+import type { DenialChange, Grant, GrantChange } from './grant.js'
 import { MAX_BYTES } from './text.js'
 
 /** Most resources have one action, which a check reaches sooner as a bare string. */

@@ -1,7 +1,7 @@
 const LEADING_FLAGS = /^\(\?([imsuv]+)\)/
 
-/** `/a/i` as JavaScript writes an expression, or `/^a/b$/`, which as a pattern can match nothing. */
-export const IN_SLASHES = /^\/(?:\^.*|(?:[^\\/]|\\.)+)\/[gimsuy]*$/s
+/** `/a/i` as JavaScript writes an expression. With a bare slash inside it is a path, unless anchors or flags tell. */
+export const IN_SLASHES = /^\/(?:(?:\^.*|.*\$|(?:\[\^\/\]|[^\\/]|\\.)+)\/[gimsuy]*|.*\/(?:g|i|gi))$/s
 
 /** The stored form of a regular expression. Two spellings that differ only in `\/` or in stateful flags get the same. */
 export function patternToText({ source, flags }: RegExp): string {

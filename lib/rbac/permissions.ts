@@ -1,14 +1,10 @@
 import { isAskable } from './decide.js'
 import { GrantSet } from './grant-set.js'
+import { compareGrants } from './grant.js'
 import { findLine, idsOf, withAncestors } from './graph.js'
 import { textToPattern } from './pattern.js'
 import type { Grant, RoleNode, UserNode } from './store.js'
-import { compareText } from './text.js'
 import type { Permission, PermissionExplanation } from './types.js'
-
-export function compareGrants(a: Grant, b: Grant): number {
-  return Number(a.pattern) - Number(b.pattern) || compareText(a.resource, b.resource) || compareText(a.action, b.action)
-}
 
 function toPermission({ resource, action, pattern }: Grant): Permission {
   return { resource: pattern ? textToPattern(resource) : resource, action }

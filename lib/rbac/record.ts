@@ -7,13 +7,13 @@ export function setOwn<T>(record: Record<string, T>, key: string, value: T): voi
   Object.defineProperty(record, key, { writable: true })
 }
 
-/** A plain object with the keys in order. A key for which `valueOf` gives nothing is left out. */
-export function sortedRecord<T>(keys: Iterable<string>, valueOf: (key: string) => T | undefined): Record<string, T> {
+/** A plain object with one key for each item, in their order. */
+export function toRecord<Item, Value>(
+  items: Iterable<Item>,
+  entryOf: (item: Item) => readonly [key: string, value: Value],
+): Record<string, Value> {
   // Without a prototype it starts as a hash table. Otherwise V8 would make a class for each of a million keys.
-  const record = Object.create(null) as Record<string, T>
-  for (const key of [...keys].sort()) {
-    const value = valueOf(key)
-    if (value !== undefined) setOwn(record, key, value)
-  }
-  return Object.setPrototypeOf(record, Object.prototype) as Record<string, T>
+  const record = Object.create(null) as Record<string, Value>
+  for (const item of items) setOwn(record, ...entryOf(item))
+  return Object.setPrototypeOf(record, Object.prototype) as Record<string, Value>
 }

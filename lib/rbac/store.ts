@@ -1,13 +1,8 @@
 import type { MaybePromise } from '../common/maybe-promise.js'
 import type { GrantSet } from './grant-set.js'
+import type { DenialChange, Grant, GrantChange } from './grant.js'
 
-/** One permission as it is stored. A denial has the same form. */
-export interface Grant {
-  /** A name, `*` or `prefix/*`; or, with `pattern`, a regular expression whose flags lead it, as in `(?i)`. */
-  readonly resource: string
-  readonly action: string
-  readonly pattern: boolean
-}
+export type { DenialChange, Grant, GrantChange, HolderKind } from './grant.js'
 
 /** A role, with the ids of its direct parents. */
 export interface Role {
@@ -70,16 +65,6 @@ export interface RbacStats {
   denials?: number
 }
 
-/** Who holds a grant. */
-export type HolderKind = 'role' | 'user'
-
-/** A change to one holder's grants. `id` names the holder. */
-export type GrantChange = { kind: HolderKind; id: string } & (
-  | { type: 'addGrants' | 'removeGrants'; grants: Grant[] }
-  | { type: 'removeResource'; resource: string; pattern: boolean }
-  | { type: 'removeAllGrants' }
-)
-
 /** A change whose text the service has checked. What depends on the stored state is the store's to check. */
 export type RbacChange =
   | GrantChange
@@ -94,14 +79,6 @@ export type RbacChange =
 export type TenantChange =
   | { type: 'assignTenantRole' | 'unassignTenantRole'; tenant: string; role: string; user: string }
   | { type: 'removeTenant'; tenant: string }
-
-/** A change to one holder's denials. It has no `grants`, so that nothing can take it for a `GrantChange`. */
-export interface DenialChange {
-  type: 'addDenial' | 'removeDenial'
-  kind: HolderKind
-  id: string
-  denial: Grant
-}
 
 /** Every change that a store with tenants and denials is handed. */
 export type RbacChangeV2 = RbacChange | TenantChange | DenialChange

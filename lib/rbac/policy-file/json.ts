@@ -1,104 +1,62 @@
-import { MAX_DEPTH, Scale, tooDeep, WEIGHT, weighText } from './limits.js'
-import { TextFault, type Sink } from './tree.js'
+import type * as Jsonc from 'jsonc-parser'
+import { Scale, Weigher } from './limits.js'
+import { TextFault, type Parser, type Sink } from './tree.js'
 
-const BLANK = /[ \t\n]+|\/\/[^\n]*|\/\*[^]*?\*\//y
-const LITERAL = /(?:true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?)(?![^ \t\n,:[\]{}"/])/y
-const SIMPLE_STRING = /"[ !#-[\]-\uFFFF]*"/y
-const ESCAPE = /\\(?:["\\/bfnrt]|u[\da-fA-F]{4})/y
-const KEYWORDS = new Map([
-  ['true', true],
-  ['false', false],
-  ['null', null],
-])
-const UNQUOTED = 'unquoted text; JSON needs straight double quotes around every key and string'
-
-/**
- * Reads JSON, with the comments and trailing commas that editors allow. A number stays the text that was typed.
- * `JSON.parse` would lose that, and hide a duplicate key.
- */
-export function parseJson(text: string, sink: Sink, maxEntries: number): void {
-  const scale = new Scale(maxEntries)
-  walk(text, {
-    open: (kind, offset) => scale.add(WEIGHT[kind], offset),
-    key: (name, offset) => scale.add(weighText('key', name.length), offset),
-    // A null may stand for an empty role.
-    value: (value, offset) =>
-      scale.add(typeof value === 'string' ? weighText('value', value.length) : WEIGHT.map, offset),
-    close() {},
-  })
-  walk(text, sink)
+const ADVICE: Record<string, string> = {
+  InvalidSymbol: 'unquoted text; JSON needs straight double quotes around every key and string',
+  InvalidEscapeCharacter: 'invalid escape; in JSON a backslash is written \\\\',
+  InvalidCharacter: 'a tab or control character in a string; write it as an escape',
+  UnexpectedEndOfString: 'this string has no closing quote on its line',
+  UnexpectedEndOfComment: 'this comment is never closed',
 }
 
-function walk(text: string, sink: Sink): void {
-  let at = 0
+const LONG_STRETCH = 8192
 
-  function skip(token: RegExp): boolean {
-    token.lastIndex = at
-    if (!token.test(text)) return false
-    at = token.lastIndex
-    return true
+/** Reads JSON, with the comments and trailing commas that editors allow. A number stays the text that was typed. */
+export async function loadJsonParser(): Promise<Parser> {
+  // Node can load only the package's UMD build, and esbuild can follow only its ES modules.
+  const jsonc = await import('jsonc-parser').catch(() => import('jsonc-parser/lib/esm/main.js'))
+  return (text, sink, maxEntries) => {
+    weighStretches(text, new Scale(maxEntries))
+    walk(jsonc as typeof Jsonc, text, sinkOf(new Weigher(maxEntries)))
+    walk(jsonc as typeof Jsonc, text, sink)
   }
+}
 
-  /** The next character that is no space or comment. Empty at the end. */
-  function peek(): string {
-    let next = text.charAt(at)
-    while ((next <= ' ' || next === '/') && skip(BLANK)) next = text.charAt(at)
-    return next
+/** The scanner keeps a piece for every escape of a string and every space of a run, so count long ones beforehand. */
+function weighStretches(text: string, scale: Scale): void {
+  for (let start = 0; start < text.length;) {
+    let quote = text.indexOf('"', start)
+    while (text[quote - 1] === '\\') quote = text.indexOf('"', quote + 1)
+    const end = quote === -1 ? text.length : quote
+    if (end - start > LONG_STRETCH) scale.add(end - start, start)
+    start = end + 1
   }
+}
 
-  function unexpected(wanted: string): TextFault {
-    if (text.startsWith('/*', at)) return new TextFault(at, 'this comment is never closed')
-    const offset = at
-    const isToken = /^[,:[\]{}"]?$/.test(text.charAt(at)) || skip(LITERAL)
-    return new TextFault(offset, isToken ? `${wanted} expected` : UNQUOTED)
+function sinkOf(weigher: Weigher): Sink {
+  return {
+    open: (kind, offset) => weigher.open(kind, offset),
+    key: (name, offset) => weigher.key(name, offset),
+    value: (value, offset) => weigher.scalar(typeof value === 'string' ? value.length : undefined, offset),
+    close: () => weigher.close(),
   }
+}
 
-  function readString(): string {
-    const start = at
-    if (skip(SIMPLE_STRING)) return text.slice(start + 1, at - 1)
-    at++
-    for (let next = text.charAt(at); next !== '"'; next = text.charAt(at)) {
-      if (next === '' || next === '\n') throw new TextFault(start, 'this string has no closing quote on its line')
-      if (next < ' ') throw new TextFault(at, 'a tab or control character in a string; write it as an escape')
-      if (next !== '\\') at++
-      else if (!skip(ESCAPE)) throw new TextFault(start, 'invalid escape; in JSON a backslash is written \\\\')
-    }
-    return JSON.parse(text.slice(start, ++at)) as string
+function walk({ printParseErrorCode, visit }: typeof Jsonc, text: string, sink: Sink): void {
+  const visitor: Jsonc.JSONVisitor = {
+    onObjectBegin: (offset) => sink.open('map', offset),
+    onArrayBegin: (offset) => sink.open('list', offset),
+    onObjectEnd: () => void sink.close(),
+    onArrayEnd: () => void sink.close(),
+    onObjectProperty: (name, offset) => sink.key(name, offset),
+    onLiteralValue(value: unknown, offset, length) {
+      sink.value(typeof value === 'number' ? text.slice(offset, offset + length) : value, offset)
+    },
+    onError(code, offset) {
+      const name = printParseErrorCode(code)
+      throw new TextFault(offset, ADVICE[name] ?? name.replace(/\B(?=[A-Z])/g, ' ').toLowerCase())
+    },
   }
-
-  function readKey(): void {
-    if (peek() !== '"') throw unexpected('property name')
-    const start = at
-    sink.key(readString(), start)
-    if (peek() !== ':') throw unexpected('colon')
-    at++
-  }
-
-  function readValue(depth: number): void {
-    const first = peek()
-    const start = at
-    if (first === '"') return sink.value(readString(), start)
-    if (first === '{' || first === '[') return readCollection(first === '{', depth)
-    if (!skip(LITERAL)) throw unexpected('value')
-    const word = text.slice(start, at)
-    sink.value(KEYWORDS.has(word) ? KEYWORDS.get(word) : word, start)
-  }
-
-  function readCollection(isMap: boolean, depth: number): void {
-    if (depth === MAX_DEPTH) throw tooDeep(at)
-    sink.open(isMap ? 'map' : 'list', at++)
-    const end = isMap ? '}' : ']'
-    while (peek() !== end) {
-      if (at === text.length) throw unexpected(isMap ? 'close brace' : 'close bracket')
-      if (isMap) readKey()
-      readValue(depth + 1)
-      if (peek() === ',') at++
-      else if (peek() !== end && at < text.length) throw unexpected('comma')
-    }
-    at++
-    sink.close()
-  }
-
-  if (peek() !== '') readValue(0)
-  if (peek() !== '') throw unexpected('end of file')
+  visit(text, visitor, { allowTrailingComma: true, allowEmptyContent: true })
 }

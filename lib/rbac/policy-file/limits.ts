@@ -7,10 +7,9 @@ export const DEFAULT_MAX_ENTRIES = 6_000_000
 /** How many entries each part of a file counts as. An entry costs up to about 80 bytes of heap, from file to store. */
 export const WEIGHT = { key: 1, value: 2, list: 1, map: 8, yamlMark: 4, yamlBreak: 1 } as const
 
-/** Long text counts one more for every 16 characters. */
-export function weighText(kind: 'key' | 'value', length: number): number {
-  return WEIGHT[kind] + (length >> 4)
-}
+const CHARACTERS_AN_ENTRY = 16
+/** What is under these keys counts twice: a tenant has an index of its members, and a pattern is compiled. */
+const COSTLY_KEYS: readonly unknown[] = ['tenants', 'patterns']
 
 /** Adds up a file's entries before anything is built from them. */
 export class Scale {
@@ -29,6 +28,46 @@ export class Scale {
     if (this.total <= this.#max) return
     const problem = `more than ${this.#max.toLocaleString('en-US')} entries, with aliases expanded`
     throw new TextFault(this.#offset, `${problem}; if the heap has room, raise readPolicyFile's maxEntries`)
+  }
+}
+
+/** Weighs a document, piece by piece. */
+export class Weigher extends Scale {
+  /** What the contents of each open map or list are multiplied by. */
+  readonly #factors = [1]
+  /** The key whose value comes next. */
+  #key: string | undefined
+
+  key(name: string, offset: number): void {
+    this.piece(WEIGHT.key + Math.floor(name.length / CHARACTERS_AN_ENTRY), offset)
+    this.#key = name
+  }
+
+  /** Without a length it is a null, which may stand for an empty role. Text after a key becomes a list of one. */
+  scalar(length: number | undefined, offset: number): void {
+    if (length === undefined) return this.piece(WEIGHT.map, offset)
+    const list = this.#key === undefined ? 0 : WEIGHT.list
+    this.piece(WEIGHT.value + list + Math.floor(length / CHARACTERS_AN_ENTRY), offset)
+  }
+
+  open(kind: 'map' | 'list', offset: number): void {
+    if (this.#factors.length > MAX_DEPTH) throw tooDeep(offset)
+    const factor = this.#factor()
+    this.piece(WEIGHT[kind], offset)
+    this.#factors.push(factor)
+  }
+
+  close(): void {
+    this.#factors.pop()
+  }
+
+  piece(weight: number, offset: number): void {
+    this.add(weight * this.#factor(), offset)
+    this.#key = undefined
+  }
+
+  #factor(): number {
+    return COSTLY_KEYS.includes(this.#key) ? 2 : this.#factors.at(-1)!
   }
 }
 

@@ -9,13 +9,13 @@ import { PolicyError } from '../policy-values.js'
 import { openPolicy, type Policy } from '../policy.js'
 import { decode } from './decode.js'
 import { Doubts } from './doubts.js'
-import { parseJson } from './json.js'
+import { loadJsonParser } from './json.js'
 import { DEFAULT_MAX_ENTRIES, MAX_FILE_BYTES } from './limits.js'
 import { Locator, TextFault, TreeBuilder, type Sink } from './tree.js'
 
 /** Options of `readPolicyFile`. */
 export interface PolicyFileOptions {
-  /** How much a file may hold, counted in keys and values. Default 6,000,000, which loads in a 512 MB heap. */
+  /** How much a file may hold, where a grant counts about 4. Default 6,000,000, which loads in a 512 MB heap. */
   maxEntries?: number
 }
 
@@ -29,8 +29,8 @@ export async function readPolicyFile(path: string | URL, options?: PolicyFileOpt
   const read = new OptionReader('readPolicyFile', typeof options === 'number' ? undefined : options, ['maxEntries'])
   const maxEntries = read.integer('maxEntries', DEFAULT_MAX_ENTRIES, { min: 1, max: Infinity })
   const { text, fault } = decode(await readBytes(file))
-  // Most programs that import this package read no YAML, and need not load its parser.
-  const parser = isJson(file, text) ? parseJson : (await import('./yaml.js')).parseYaml
+  // Most programs that import this package read no policy file, and need not load a parser.
+  const parser = isJson(file, text) ? await loadJsonParser() : (await import('./yaml.js')).parseYaml
   const parse = (sink: Sink): void => parser(text, sink, maxEntries)
 
   function place(error: TextFault | PolicyError): string {

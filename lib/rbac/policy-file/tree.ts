@@ -25,6 +25,9 @@ export interface Sink {
   close(mergeOffset?: number): unknown
 }
 
+/** Reports a text to `sink`, unless it holds more than `maxEntries`. Throws a `TextFault`. */
+export type Parser = (text: string, sink: Sink, maxEntries: number) => void
+
 const MAX_SHARED_WORDS = 10_000
 
 /** Builds plain data. */
@@ -33,8 +36,8 @@ export class TreeBuilder implements Sink {
   /** For values that are more than one plain word. Quotes anywhere show that the value is meant. */
   readonly spellings = new Map<string, Spelling>()
   readonly #open: { container: unknown[] | Record<string, unknown>; key: string }[] = []
-  /** The same few actions and roles fill most of a large file. */
-  readonly #words = new Map<string, string>()
+  /** The same few actions and roles fill most of a large file, so each is kept once, as a list of one. */
+  readonly #words = new Map<unknown, readonly [string]>()
 
   open(kind: 'map' | 'list'): void {
     this.#open.push({ container: kind === 'map' ? (Object.create(null) as Record<string, unknown>) : [], key: '' })
@@ -48,20 +51,24 @@ export class TreeBuilder implements Sink {
 
   value(value: unknown, _offset: number, spelling?: Spelling): void {
     if (typeof value !== 'string') return this.#put(value)
-    if (spelling && /[^\w:.-]/.test(value) && this.spellings.get(value) !== 'quoted')
+    if (spelling && /^-|[^\w:.-]/.test(value) && this.spellings.get(value) !== 'quoted')
       this.spellings.set(value, spelling)
     const shared = this.#words.get(value)
-    if (shared === undefined && this.#words.size < MAX_SHARED_WORDS) this.#words.set(value, value)
-    this.#put(shared ?? value)
+    if (shared === undefined && this.#words.size < MAX_SHARED_WORDS) this.#words.set(value, [value])
+    this.#put(shared?.[0] ?? value)
   }
 
   close(mergeOffset?: number): unknown {
     const { container } = this.#open.pop()!
     if (mergeOffset !== undefined) merge(container as Record<string, unknown>, mergeOffset)
-    // A list that has grown keeps room for sixteen more.
-    const value = Array.isArray(container) ? container.slice() : container
+    const value = Array.isArray(container) ? this.#compact(container) : container
     this.#put(value)
     return value
+  }
+
+  #compact(list: unknown[]): readonly unknown[] {
+    // A list that has grown keeps room for sixteen more.
+    return (list.length === 1 ? this.#words.get(list[0]) : undefined) ?? list.slice()
   }
 
   #put(value: unknown): void {

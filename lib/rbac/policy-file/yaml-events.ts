@@ -1,6 +1,6 @@
 import { EVENT_ID, parseEvents, SCALAR_STYLE, YAMLException } from 'js-yaml'
 import type { AliasEvent, Event, MappingEvent, ScalarEvent, SequenceEvent } from 'js-yaml'
-import { MAX_DEPTH, Scale, tooDeep, WEIGHT, weighText } from './limits.js'
+import { MAX_DEPTH, Scale, tooDeep, WEIGHT, Weigher } from './limits.js'
 import { TextFault } from './tree.js'
 
 export const NULL = /^(?:|~|null|Null|NULL)$/
@@ -15,9 +15,9 @@ export const LOOKALIKE_ADVICE =
 export function readEvents(text: string, maxEntries: number): Event[] {
   weighPunctuation(text, new Scale(maxEntries))
   try {
-    // The reader enforces the limit on depth; this one only protects the parser's stack.
+    // The weigher enforces the limit on depth; this one only protects the parser's stack.
     const events = parseEvents(withoutInnerTabs(text), { maxDepth: MAX_DEPTH * 2 })
-    weighEvents(text, events, new Scale(maxEntries))
+    weighEvents(text, events, new Weigher(maxEntries))
     return events
   } catch (error) {
     if (!(error instanceof YAMLException)) throw error
@@ -34,27 +34,28 @@ function weighPunctuation(text: string, scale: Scale): void {
 }
 
 /** An alias weighs as much as what it stands for. */
-function weighEvents(text: string, events: readonly Event[], scale: Scale): void {
+function weighEvents(text: string, events: readonly Event[], weigher: Weigher): void {
   const anchored = new Map<string, number>()
   const open: { event: MappingEvent | SequenceEvent; before: number; children: number }[] = []
   for (const event of events) {
     const parent = open.at(-1)
     const isKey = parent?.event.type === EVENT_ID.MAPPING && parent.children++ % 2 === 0
+    const before = weigher.total
     if (event.type === EVENT_ID.POP) {
       const ended = open.pop()
-      if (ended && ended.event.anchorStart >= 0) anchored.set(anchorOf(text, ended.event), scale.total - ended.before)
+      if (ended) weigher.close()
+      if (ended && ended.event.anchorStart >= 0) anchored.set(anchorOf(text, ended.event), before - ended.before)
     } else if (event.type === EVENT_ID.ALIAS) {
-      scale.add(anchored.get(anchorOf(text, event)) ?? 0, startOf(event))
+      weigher.piece(anchored.get(anchorOf(text, event)) ?? 0, startOf(event))
     } else if (event.type === EVENT_ID.SCALAR) {
-      const length = event.valueEnd - event.valueStart
-      // A null may stand for an empty role.
-      const weight =
-        length <= 4 && NULL.test(text.slice(event.valueStart, event.valueEnd)) ? WEIGHT.map : weighText('value', length)
-      scale.add(isKey ? weighText('key', length) : weight, startOf(event))
-      if (event.anchorStart >= 0) anchored.set(anchorOf(text, event), weight)
+      const typed = text.slice(event.valueStart, event.valueEnd)
+      if (isKey) weigher.key(typed, startOf(event))
+      else weigher.scalar(NULL.test(typed) ? undefined : typed.length, startOf(event))
+      // A key's anchor may be used for a value.
+      if (event.anchorStart >= 0) anchored.set(anchorOf(text, event), weigher.total - before + WEIGHT.value)
     } else if (event.type !== EVENT_ID.DOCUMENT) {
-      open.push({ event, before: scale.total, children: 0 })
-      scale.add(event.type === EVENT_ID.MAPPING ? WEIGHT.map : WEIGHT.list, event.start)
+      open.push({ event, before, children: 0 })
+      weigher.open(event.type === EVENT_ID.MAPPING ? 'map' : 'list', event.start)
     }
   }
 }
@@ -91,6 +92,9 @@ function explainFault(text: string, offset: number, reason: string): TextFault {
   }
   if (reason.includes('alias node') || /(?:^|[\s[{,])\*(?![\w-])/.test(line))
     return new TextFault(offset, UNQUOTED_STAR)
+  if (/[`@%]/.test(text.charAt(offset)) && offset > lineStart) {
+    return new TextFault(offset, `text that starts with ${text.charAt(offset)} needs straight quotes around it`)
+  }
   if (reason === 'deficient indentation') {
     const [, bracket] = /^ *([\]}])/.exec(line) ?? []
     const problem = bracket

@@ -1,6 +1,5 @@
 import { COLLECTION_STYLE, EVENT_ID, getScalarValue, SCALAR_STYLE } from 'js-yaml'
 import type { AliasEvent, MappingEvent, ScalarEvent, SequenceEvent } from 'js-yaml'
-import { MAX_DEPTH, tooDeep } from './limits.js'
 import { TextFault, type Sink, type Spelling } from './tree.js'
 import { anchorOf, LOOKALIKE, LOOKALIKE_ADVICE, NULL, readEvents, startOf, UNQUOTED_STAR } from './yaml-events.js'
 
@@ -67,7 +66,6 @@ export function parseYaml(text: string, sink: Sink, maxEntries: number): void {
       hasRoot = true
     }
     if (isCollection) {
-      if (frames.length === MAX_DEPTH) throw tooDeep(offset)
       frames.push({ event: event as Frame['event'], expectsKey: true, mergeOffset: undefined })
       sink.open(event.type === EVENT_ID.MAPPING ? 'map' : 'list', offset)
     } else sink.value(value, offset, event.type === EVENT_ID.SCALAR ? spellingOf(event, frame) : undefined)
