@@ -55,14 +55,15 @@ interface Rule<Needed extends Requirement> {
 const FAILED = 'permission check failed'
 
 export function createGuard<Needed extends Requirement>(rule: Rule<Needed>, options: object | undefined): Guard {
-  const { step, requirement, holds } = rule
+  const { step, holds } = rule
   const read = new OptionReader<GuardOptions>(step, options, GUARD_OPTIONS)
   const dryRun = read.boolean('dryRun', false)
-  const tenantOf = read.callback('tenant')
-  const assert = read.callback('assert')
+  const decider = new Decider(step, { name: read.string('name'), dryRun })
+  const requirement = reportingErrors(decider, rule.requirement)
+  const tenantOf = reportingErrors(decider, read.callback('tenant'))
+  const assert = reportingErrors(decider, read.callback('assert'))
   const onGranted = read.callback('onGranted')
   const onDenied = read.callback('onDenied')
-  const decider = new Decider(step, { name: read.string('name'), dryRun })
   const logFailure = createFailureLog(FAILED)
 
   function start(request: FastifyRequest, reply: FastifyReply): unknown {
@@ -125,18 +126,14 @@ export function createGuard<Needed extends Requirement>(rule: Rule<Needed>, opti
 
   function failCheck(reply: FastifyReply, error: unknown): void {
     const isBadQuestion = (error as { code?: unknown } | undefined)?.code === 'GINX_INVALID_ARGUMENT'
-    fail(reply, error, isBadQuestion ? 'error' : 'store')
-  }
-
-  function fail(reply: FastifyReply, error: unknown, reason: string): void {
     logFailure(reply.request, error)
-    decider.failed(reply.request, reason, 500)
+    decider.failed(reply.request, isBadQuestion ? 'error' : 'store', 500)
     if (!dryRun) abortWithError(reply, 500, FAILED)
   }
 
   /** A rule on trial refuses nobody, even if one of its own functions throws. */
   function startTrial(request: FastifyRequest, reply: FastifyReply): unknown {
-    const report = (error: unknown): void => fail(reply, error, 'error')
+    const report = (error: unknown): void => logFailure(request, error)
     try {
       const pending = start(request, reply)
       return isThenable(pending) ? pending.then(undefined, report) : undefined
@@ -148,6 +145,24 @@ export function createGuard<Needed extends Requirement>(rule: Rule<Needed>, opti
   return dryRun
     ? defineGuard({ name: step, traits: ['needsUser', 'dryRun'], onRequest: startTrial })
     : defineGuard({ name: step, traits: ['needsUser'], security: { refusals: [401, 403] }, onRequest: start })
+}
+
+/** If `given` is a function of the app's, an error from it goes on to Fastify, and is this request's decision. */
+function reportingErrors<Given>(decider: Decider, given: Given): Given {
+  if (typeof given !== 'function') return given
+  function report(request: FastifyRequest, error: unknown): never {
+    const status = Number((error as { statusCode?: unknown } | undefined)?.statusCode)
+    decider.failed(request, 'error', status >= 400 && status < 600 ? status : 500)
+    throw error
+  }
+  return ((request: FastifyRequest): unknown => {
+    try {
+      const result: unknown = given(request)
+      return isThenable(result) ? Promise.resolve(result).catch((error) => report(request, error)) : result
+    } catch (error) {
+      return report(request, error)
+    }
+  }) as Given
 }
 
 function describe({ id: userId }: Identity, tenant: string | undefined, needed: Requirement): AccessCheck {

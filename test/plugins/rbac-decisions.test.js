@@ -122,3 +122,24 @@ t.test('a dry run whose own function fails refuses nobody, and logs the cause', 
     t.match(ask.lines, [{ msg: 'permission check failed', err: { message: 'a bug' } }])
   }
 })
+
+t.test(
+  "an error from an enforcing guard's own function is its one decision, and reaches the error handler",
+  async (t) => {
+    for (const statusCode of [undefined, 404]) {
+      const throws = () => {
+        throw Object.assign(new Error('a bug'), { statusCode })
+      }
+      for (const mount of [
+        MOUNTS['in a chain']({ tenant: throws }),
+        MOUNTS['as a plugin']({ assert: async () => throws() }),
+        onRoute(requirePermission(rbac, 'doc', throws)),
+      ]) {
+        const { response, decisions } = await serve(t, mount)({ id: 'eve' })
+        const status = statusCode ?? 500
+        t.strictSame([response.statusCode, response.json().message], [status, 'a bug'])
+        t.match(decisions, { length: 1, 0: { step: 'requirePermission', outcome: 'failed', reason: 'error', status } })
+      }
+    }
+  },
+)
