@@ -1,5 +1,7 @@
 // Prints the microseconds of one permission check, round by round: `permissions.js <rounds> <milliseconds a turn>`.
+// With GINX_BASELINE set to the `dist/index.js` of another build, that build is measured too.
 import assert from 'node:assert/strict'
+import { pathToFileURL } from 'node:url'
 import { newEnforcer, newModelFromString, StringAdapter } from 'casbin'
 import { createRbac } from 'fastify-ginx'
 import { interleave } from '../statistics.js'
@@ -21,8 +23,8 @@ m = g(r.sub, p.sub) && r.obj == p.obj && r.act == p.act`
 const range = (count: number): number[] => Array.from({ length: count }, (_, index) => index)
 
 // Each role has one grant and ten users, so there are eleven rules a role.
-async function ours(roles: number): Promise<Check> {
-  const rbac = createRbac()
+async function ours(roles: number, create = createRbac): Promise<Check> {
+  const rbac = create()
   await rbac.load({
     version: 1,
     roles: Object.fromEntries(
@@ -48,15 +50,19 @@ function questionsFor(roles: number): [user: string, resource: string, isAllowed
   })
 }
 
-const contenders = {
+const contenders: Record<string, { check: Check; questions: ReturnType<typeof questionsFor> }> = {
   small: { check: await ours(100), questions: questionsFor(100) },
   large: { check: await ours(10_000), questions: questionsFor(10_000) },
   casbin: { check: await casbin(100), questions: questionsFor(100) },
 }
+if (process.env.GINX_BASELINE) {
+  const build = (await import(pathToFileURL(process.env.GINX_BASELINE).href)) as { createRbac: typeof createRbac }
+  contenders.baseline = { check: await ours(100, build.createRbac), questions: questionsFor(100) }
+}
 const [rounds = 1, turn = 0] = process.argv.slice(2).map(Number)
 
-async function measure(name: keyof typeof contenders): Promise<number> {
-  const { check, questions } = contenders[name]
+async function measure(name: string): Promise<number> {
+  const { check, questions } = contenders[name]!
   const startedAt = performance.now()
   let checks = 0
   do {
@@ -66,6 +72,6 @@ async function measure(name: keyof typeof contenders): Promise<number> {
   return ((performance.now() - startedAt) * 1000) / checks
 }
 
-const names = ['small', 'large', 'casbin'] as const
+const names = Object.keys(contenders)
 await interleave(names, 1, measure)
 console.log(JSON.stringify(await interleave(names, rounds, measure)))
