@@ -11,4 +11,4 @@ export {
   type SqliteRbacStoreOptions,
   type SqliteStatement,
 } from './sqlite.js'
-export type { SqlRbacStore } from './store.js'
+export type { SqlRbacStore, SqlRbacStoreV2 } from './store.js'

@@ -6,7 +6,7 @@ import { readSettings, SHARED_OPTIONS, type Settings, type SqlRbacStoreOptions }
 import { checkEncoding, copyAccess, hasTable } from './postgres-catalog.js'
 import { timedOut, type Driver, type Mode, type Program } from './program.js'
 import { chooseSchema } from './search-path.js'
-import { createSqlStore, type SqlRbacStore } from './store.js'
+import { createSqlStore, type SqlRbacStoreV2 } from './store.js'
 
 /** The part of a `pg` pool's client that the store uses. */
 export interface PostgresClient {
@@ -41,7 +41,7 @@ const MAX_NAME_BYTES = 63
 function leaveToNextStatement(): void {}
 
 /** Makes an RBAC store in PostgreSQL, which any number of processes can share. */
-export function createPostgresRbacStore(options: PostgresRbacStoreOptions): SqlRbacStore {
+export function createPostgresRbacStore(options: PostgresRbacStoreOptions): SqlRbacStoreV2 {
   const read = new OptionReader('createPostgresRbacStore', options, ['pool', 'schema', ...SHARED_OPTIONS])
   const pool = read.service('pool', ['connect', 'on', 'listenerCount'])
   if (pool === undefined) throw read.missing('pool', 'pass a pg.Pool')

@@ -5,7 +5,7 @@ import { isThenable, type MaybePromise } from '../common/maybe-promise.js'
 import { invalidOption, OptionReader } from '../common/options.js'
 import { readSettings, SHARED_OPTIONS, type Settings, type SqlRbacStoreOptions } from './options.js'
 import { query, timedOut, type Driver, type Mode, type Program, type Statement } from './program.js'
-import { createSqlStore, type SqlRbacStore } from './store.js'
+import { createSqlStore, type SqlRbacStoreV2 } from './store.js'
 
 /** The part of a prepared statement that the store uses. */
 export interface SqliteStatement {
@@ -30,7 +30,7 @@ const BUSY = /database (?:table |schema )?is locked|transaction within a transac
 const LONGEST_PAUSE = 25
 
 /** Makes an RBAC store in SQLite, which the processes of one machine can share. */
-export function createSqliteRbacStore(options: SqliteRbacStoreOptions): SqlRbacStore {
+export function createSqliteRbacStore(options: SqliteRbacStoreOptions): SqlRbacStoreV2 {
   const read = new OptionReader('createSqliteRbacStore', options, ['database', ...SHARED_OPTIONS])
   const database = read.service('database', ['prepare', 'exec'])
   if (database === undefined) throw read.missing('database', 'pass one from better-sqlite3, libsql or node:sqlite')

@@ -1,7 +1,7 @@
 import { GinxError } from '../common/errors.js'
 import { andThen, isThenable, type MaybePromise } from '../common/maybe-promise.js'
 import { markBuiltIn } from '../rbac/built-in.js'
-import type { RbacStoreV2 } from '../rbac/store.js'
+import type { RbacStore, RbacStoreV2 } from '../rbac/store.js'
 import { idRule } from '../rbac/text.js'
 import { CheckCache } from './cache.js'
 import type { Settings } from './options.js'
@@ -11,9 +11,13 @@ import { FIRST_VERSION, hasTables, LATEST_VERSION, migrate, readVersion } from '
 import { applyChange } from './writes.js'
 
 /** An RBAC store in a SQL database. It holds no timer and no connection, so it needs no closing. */
-export interface SqlRbacStore extends RbacStoreV2 {
+export interface SqlRbacStore extends RbacStore {
   /** Creates the tables now rather than at first use, so that a fault shows at start-up. */
   ready(): Promise<void>
+}
+
+/** A SQL store that also holds tenants and denials, as both built-in ones do. */
+export interface SqlRbacStoreV2 extends RbacStoreV2, Pick<SqlRbacStore, 'ready'> {
   /**
    * Adds the tables for tenants and denials now, rather than with the first of those. From then on the first release
    * refuses the tables.
@@ -21,7 +25,7 @@ export interface SqlRbacStore extends RbacStoreV2 {
   migrate(): Promise<void>
 }
 
-export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStore {
+export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStoreV2 {
   const { writeTimeout } = settings
   let isPrepared = false
   let preparing: Promise<void> | undefined
@@ -79,7 +83,7 @@ export function createSqlStore(driver: Driver, settings: Settings): SqlRbacStore
     return idRule(id) === undefined ? runVersioned('list', (version) => readRoleUsers(version, id, tenant)) : []
   }
 
-  const store: SqlRbacStore = {
+  const store: SqlRbacStoreV2 = {
     getUser: (id) => cache.getUser(id),
     getRole: (id) => cache.getRole(id),
     listRoles: () => runVersioned('list', readAllRoles),
