@@ -1,7 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Flight } from '../../lib/cache/flights.js'
 import { pathLabel, urlTag } from '../../lib/cache/labels.js'
-import { cacheMisses } from '../../lib/cache/misses.js'
 import type { StoredResponse } from '../../lib/cache/record.js'
 import { isNotModified } from '../../lib/cache/validators.js'
 import { isThenable, type MaybePromise } from '../../lib/common/maybe-promise.js'
@@ -14,7 +13,7 @@ import type { Found } from './entries.js'
 import { hasForeignUser, identityOf } from './identity.js'
 import { credentialIn, keyOf, originPart, whyUncacheable } from './key.js'
 import { Miss } from './miss.js'
-import { logDetail, pinOutcome, reportBypass, reportOutcome, type BypassReason } from './outcome.js'
+import { announceMiss, logDetail, pinOutcome, reportBypass, reportOutcome, type BypassReason } from './outcome.js'
 import { makeNotModified, prepareReplay, setAge, undoSecondPass } from './replay.js'
 
 /** Once for the URL, and once more for the variant that the first response revealed. */
@@ -178,6 +177,6 @@ export class Lookup {
     pinOutcome(request, 'MISS')
     if (isBackground(request)) return
     this.context.counts.misses++
-    if (cacheMisses.hasSubscribers) cacheMisses.publish({ request })
+    announceMiss(request)
   }
 }

@@ -41,6 +41,11 @@ export function reportOutcome(
   if (!isBackground(request)) decider.cached(request, outcome, reason)
 }
 
+/** For a tracer, whose span may end before the decision is made. */
+export function announceMiss(request: FastifyRequest): void {
+  decider.missing(request)
+}
+
 export function reportBypass({ counts }: Context, request: FastifyRequest, reason: BypassReason, detail: string): void {
   if (!isBackground(request)) counts.bypasses++
   logDetail(request, 'cache bypassed', detail)
