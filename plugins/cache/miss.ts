@@ -11,6 +11,7 @@ import {
   isBackground,
   unseal,
   unwrapResponse,
+  wasThrown,
 } from '../../lib/fastify/index.js'
 import { parseHttpDate } from '../../lib/http/http-date.js'
 import { logEvent } from '../../lib/request/index.js'
@@ -125,7 +126,7 @@ export class Miss {
     const { request, reply } = this.#errand
     if (this.#state.timedOut) return send(given)
     if (this.#stage === 'deferred') return discard(given)
-    if (given instanceof Error) this.#noteFailure()
+    if (given instanceof Error || wasThrown(reply)) this.#noteFailure()
     if (this.#stage !== 'handler') return send(given)
 
     const payload = unwrapResponse(reply, given)

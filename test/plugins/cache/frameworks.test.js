@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { runInNewContext } from 'node:vm'
 import t from 'tap'
 import compress from '@fastify/compress'
-import { cache, Chain, createMemoryCacheStore, setUser, timeout } from 'fastify-ginx'
+import { cache, Chain, createMemoryCacheStore, recovery, setUser, timeout } from 'fastify-ginx'
 import { createApp } from '../../helpers/http.js'
 import { remote, setup, summary, versioned } from './setup.js'
 
@@ -181,4 +182,18 @@ t.test('a Response that is too large or breaks off is not stored', async (t) => 
   const { get, see } = await setup(t, async (_request, _reply, run) => new Response(run === 1 ? broken : 'whole'))
   await get().catch(() => {})
   t.equal(await see(), 'MISS whole')
+})
+
+t.test("a stale entry stands in for whatever is thrown, such as an error from Jest's realm", async (t) => {
+  for (const thrown of [runInNewContext("new Error('down')"), 'down', { message: 'down' }]) {
+    for (const status of [200, 503]) {
+      const handler = async (_request, reply, run) => (run === 1 ? 'v1' : (reply.code(status), Promise.reject(thrown)))
+      const before = (chain) => chain.use(recovery())
+      const { see, clock, named } = await setup(t, handler, { ttl: '1s', staleIfError: '1m', before })
+      t.equal(await see(), 'MISS v1')
+      clock.advance(2000)
+      t.equal(await see(), 'STALE v1')
+      t.match(named('handler failed; a stale response was served'), [{ err: { message: 'down' } }])
+    }
+  }
 })
