@@ -1,6 +1,7 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
 import { definePlugin, type GinxPlugin } from '../lib/chain/index.js'
+import { isError } from '../lib/common/errors.js'
 import { OptionReader } from '../lib/common/options.js'
 import {
   defineMiddleware,
@@ -101,7 +102,7 @@ async function tryHandler(
   try {
     const result = handler(error, request, reply)
     const body: unknown = result === reply ? undefined : await result
-    const isBody = typeof body === 'string' || (typeof body === 'object' && body !== null && !(body instanceof Error))
+    const isBody = typeof body === 'string' || (typeof body === 'object' && body !== null && !isError(body))
     if (isBody && heldAnswer(stateOf(request) as ActiveState) === undefined) reply.send(body)
   } catch (err) {
     logEvent(request, 'error', 'recovery handler failed', { err }, log)

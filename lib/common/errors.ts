@@ -1,3 +1,5 @@
+import { types } from 'node:util'
+
 /** A stable identifier for a kind of failure. Match on it, never on the message. */
 export type GinxErrorCode = `GINX_${string}`
 
@@ -10,4 +12,9 @@ export class GinxError extends Error {
     super(message, options)
     this.code = code
   }
+}
+
+/** Also one of another realm, as Node's own are under Jest. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || types.isNativeError(value)
 }

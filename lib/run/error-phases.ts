@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { isError } from '../common/errors.js'
 import { isThenable } from '../common/maybe-promise.js'
 import { peekState, type ActiveState, type ActiveStep } from '../contract/index.js'
 import {
@@ -46,7 +47,7 @@ export function createErrorHandler(depth: number): ErrorHandler {
     const recovery = state && recoveryStep(state, depth)
     const answer = state && heldAnswer(state)
     // An error that `onError` sent takes the place of the first, and needs recovery as much.
-    const replacement = recovery !== undefined && answer?.payload instanceof Error ? answer.payload : undefined
+    const replacement = recovery !== undefined && isError(answer?.payload) ? answer.payload : undefined
     if (answer !== undefined && replacement === undefined) return void reply.send(thrown)
     const error = replacement ?? thrown
     // Only a rejection reaches the next handler whatever its value: Fastify would send a thrown string as a 200.

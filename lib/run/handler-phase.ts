@@ -1,3 +1,4 @@
+import { types } from 'node:util'
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import { isThenable, type MaybePromise } from '../common/maybe-promise.js'
 import { peekState, Slot, type ActiveState, type RequestState } from '../contract/index.js'
@@ -72,7 +73,7 @@ export function wrapHandler(handler: Handler): Handler {
 }
 
 function follow(state: ActiveState, result: unknown): unknown {
-  if (result instanceof Promise) void handling.set(state, result)
+  if (types.isPromise(result)) void handling.set(state, result)
   return result
 }
 

@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { once } from 'node:events'
 import { PassThrough, pipeline, Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { runInNewContext } from 'node:vm'
 import multipart from '@fastify/multipart'
 import websocket from '@fastify/websocket'
 import {
@@ -252,6 +253,14 @@ t.test('a WebSocket handshake is logged with the status that it got', async (t) 
     named('HTTP Request').map(({ status }) => status),
     [400, 401],
   )
+})
+
+t.test("an error of another realm, as under Jest, is no body for recovery's handler", async (t) => {
+  const app = createApp(t)
+  await app.register(new Chain().use(recovery({ handler: (error) => error, log: captureLog().log })).build())
+  app.get('/', async () => Promise.reject(runInNewContext("Object.assign(new Error('x'), { path: '/secret' })")))
+  const { statusCode, body } = await app.inject('/')
+  t.equal(`${statusCode} ${body}`, RECOVERED)
 })
 
 t.test('every 401 has a challenge', async (t) => {
