@@ -2,6 +2,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { OptionReader } from '../common/options.js'
 import { activate, defineMiddleware, SPEC, type Middleware, type MiddlewareSpec } from '../contract/index.js'
 import { markHook, markOf, routeOf } from '../fastify/index.js'
+import { noteSecretParameters } from '../request/index.js'
 import { isHandlerPhaseDue, leaveHook, Program, runPlan, type Done } from '../run/index.js'
 import { closeWithServer } from './lifetime.js'
 
@@ -30,6 +31,7 @@ export function createHook(program: Program, label: string, isOnRoute: boolean):
       )
     }
     adopt?.(request.server.server)
+    noteSecretParameters(request.server, program.secretParameters)
     const state = activate(request, reply)
     const mayBeLast = isOnRoute && (mayAwaitHandler || isHandlerPhaseDue(state))
     runPlan(

@@ -1,15 +1,8 @@
 import type { FastifyInstance, FastifyPluginCallback, RawServerBase } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { SPEC, type Middleware } from '../contract/index.js'
-import {
-  addErrorHandler,
-  addOwnHook,
-  parentScope,
-  recordRoutes,
-  routePreflights,
-  type WrapHandler,
-} from '../fastify/index.js'
-import { closeStandardOutput } from '../request/index.js'
+import { addErrorHandler, addOwnHook, parentScope, recordRoutes, routePreflights } from '../fastify/index.js'
+import { closeStandardOutput, noteSecretParameters } from '../request/index.js'
 import {
   createErrorHandler,
   noticeError,
@@ -63,7 +56,12 @@ function install(scope: FastifyInstance, nodes: readonly StepNode[]): void {
   const program = new Program(nodes, depth)
   const { errorHandler, ...hooks } = hooksFor(program, depth)
 
-  recordRoutes(scope, wrapIfNeeded)
+  recordRoutes(scope, (handler, marks) => {
+    const programs = marks.flatMap(({ owner }) => (owner instanceof Program ? owner : []))
+    // Now, because an earlier step may refuse every request before the route's own guard has run.
+    for (const { secretParameters } of programs) noteSecretParameters(scope, secretParameters)
+    return programs.some((one) => one.uses('onHandler', 'around')) ? wrapHandler(handler) : undefined
+  })
   for (const spec of program.specs) spec.load?.(scope, program)
   for (const [name, hook] of Object.entries(hooks)) addOwnHook(scope, name, hook)
   if (errorHandler !== undefined && !scopesWithErrorHandler.has(scope)) {
@@ -76,11 +74,6 @@ function install(scope: FastifyInstance, nodes: readonly StepNode[]): void {
   const release = retain(program)
   scope.addHook('onClose', () => release().finally(() => closeStandardOutput(scope.server)))
 }
-
-const wrapIfNeeded: WrapHandler = (handler, marks) =>
-  marks.some(({ owner }) => owner instanceof Program && owner.uses('onHandler', 'around'))
-    ? wrapHandler(handler)
-    : undefined
 
 function scopeDepth(scope: FastifyInstance): number {
   const parent = parentScope(scope)

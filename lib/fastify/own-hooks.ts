@@ -48,7 +48,7 @@ export function addOwnHook(scope: FastifyInstance, name: string, hook: object): 
 }
 
 /** Gives the handler that takes the place of a route's own, if the marked hooks in front of it need one. */
-export type WrapHandler = (handler: Handler, marks: readonly Mark[]) => Handler | undefined
+type WrapHandler = (handler: Handler, marks: readonly Mark[]) => Handler | undefined
 
 const recorders = new WeakSet<object>()
 

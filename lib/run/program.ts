@@ -37,6 +37,8 @@ export interface Operation {
 export class Program {
   readonly nodes: readonly StepNode[]
   readonly specs: readonly MiddlewareSpec[]
+  /** The query parameters from which its steps read a credential. */
+  readonly secretParameters: readonly string[]
   readonly #positions: readonly [plain: StepPosition, conditional: StepPosition]
   /** The one plan, when no condition depends on the route. */
   readonly #uniformPlan: readonly Operation[] | undefined
@@ -46,6 +48,10 @@ export class Program {
     this.nodes = nodes
     const all = flatten(nodes)
     this.specs = [...new Set(all.flatMap((node) => ('spec' in node ? [node.spec] : [])))]
+    const credentials = this.specs.flatMap(({ security }) => security?.credentials ?? [])
+    this.secretParameters = credentials.flatMap((item) =>
+      item?.type === 'apiKey' && item.in === 'query' ? item.name : [],
+    )
     this.#positions = [
       { depth, conditional: false, chain: this },
       { depth, conditional: true, chain: this },

@@ -16,11 +16,11 @@ import {
 import { isBackground, watchBody } from '../../lib/fastify/index.js'
 import { Rejection } from '../../lib/http/rejection.js'
 import type { LogDestination } from '../../lib/log/index.js'
-import { arrivals, logEvent, requestIdField } from '../../lib/request/index.js'
+import { arrivals, logEvent, requestIdField, secretParameters } from '../../lib/request/index.js'
 import { createLineFormatter } from './json.js'
 import { accessLine, levelOf, type Arrival } from './line.js'
 import { createOutput, type LineSink } from './output.js'
-import { createRedactor } from './redact.js'
+import { createRedactors } from './redact.js'
 
 const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const
 
@@ -66,7 +66,7 @@ export function logger(options?: LoggerOptions): Middleware {
   const level = read.oneOf('level', LEVELS, undefined)
   const written = new Set<string>(LEVELS.slice(level === undefined ? 0 : LEVELS.indexOf(level)))
   const skip = read.callback('skip') && checkCondition('logger: "skip"', read.values.skip)
-  const redactor = createRedactor(read.strings('redactQuery'))
+  const redactorFor = createRedactors(read.strings('redactQuery'))
   const clock = read.values.clock === undefined ? performance : read.clock()
   const output = createOutput(log, destination, level)
   const format = createLineFormatter()
@@ -83,7 +83,13 @@ export function logger(options?: LoggerOptions): Middleware {
   function write(state: ActiveState, arrival: Arrival, endedAt: number): void {
     const { request, reply } = state
     const target = arrival.target?.log ?? request.log
-    const line = accessLine(state, arrival, endedAt, requestIdField(request, target), redactor)
+    const line = accessLine(
+      state,
+      arrival,
+      endedAt,
+      requestIdField(request, target),
+      redactorFor(secretParameters(request.server)),
+    )
     const lineLevel = levelOf(line.status, state)
     if (!written.has(lineLevel)) return
     const sink = arrival.target?.sink

@@ -22,7 +22,6 @@ const SECRET_NAMES = [
 
 const REDACTED = '[REDACTED]'
 const USER_INFO = /^([a-z][a-z\d+.-]{0,30}:\/\/)[^/?#]*@/i
-/** `auth` may be told to read its token from a parameter of any name. */
 const JWT = /^eyJ[\w-]*\.[\w-]*\./
 /** How many layers of percent-encoding are searched, as in a URL passed inside another's query. */
 const MAX_LAYERS = 3
@@ -33,7 +32,14 @@ export interface Redactor {
   url(url: string): string
 }
 
-export function createRedactor(extraNames: readonly string[]): Redactor {
+/** Gives the redactor for a logger's own names and those of an app's guards. */
+export function createRedactors(ownNames: readonly string[]): (appNames: readonly string[]) => Redactor {
+  const made = new WeakMap<object, Redactor>()
+  return (appNames) =>
+    made.get(appNames) ?? made.set(appNames, createRedactor([...ownNames, ...appNames])).get(appNames)!
+}
+
+function createRedactor(extraNames: readonly string[]): Redactor {
   const names = new Set([...SECRET_NAMES, ...extraNames].map(plainName))
   const suspicious = compileSuspicion([...names])
 

@@ -1,5 +1,5 @@
 import fc from 'fast-check'
-import { Chain, logger } from 'fastify-ginx'
+import { abortWithError, auth, Chain, logger } from 'fastify-ginx'
 import t from 'tap'
 import { createApp } from '../helpers/http.js'
 import { captureLog } from '../helpers/log.js'
@@ -60,4 +60,19 @@ t.test('the quick check lets nothing through that taking the query apart would h
   })
   await t.resolves(fc.assert(property, { seed: 17, numRuns: 2000 }))
   t.ok(seen.hidden > 300 && seen.kept > 300, JSON.stringify(seen))
+})
+
+t.test("a guard's own query parameter is hidden, also when an earlier step refuses", async (t) => {
+  const guard = (queryToken) => auth({ jwt: { validateToken: () => ({ userId: 'ann' }) }, queryToken })
+  const { log, lines } = captureLog()
+  const app = createApp(t).get('/early', { onRequest: guard('pass') }, async () => 'ok')
+  const refuse = (request, reply) => void (request.url.startsWith('/late') && abortWithError(reply, 429, 'later'))
+  await app.register(new Chain().use(logger({ log })).use(refuse).build())
+  app.get('/late', { preHandler: guard('ticket') }, async () => 'ok')
+  await app.inject('/late?ticket=s3cret&page=2')
+  await app.inject('/early?pass=s3cret')
+  t.match(lines, [
+    { status: 429, query: 'ticket=[REDACTED]&page=2' },
+    { status: 200, query: 'pass=[REDACTED]' },
+  ])
 })
