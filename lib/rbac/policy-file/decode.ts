@@ -2,6 +2,8 @@ import { isUtf8 } from 'node:buffer'
 import { TextFault } from './tree.js'
 
 const SAVE_AS = 'save the file as UTF-8'
+const CR = 0x0d
+const LF = 0x0a
 
 /** The text of a file, with `\n` line ends and no byte-order mark, and the first place where it could not be decoded. */
 export function decode(bytes: Buffer): { text: string; fault: TextFault | undefined } {
@@ -17,10 +19,16 @@ export function decode(bytes: Buffer): { text: string; fault: TextFault | undefi
   return { text, fault: new TextFault(text.indexOf('\uFFFD'), problem) }
 }
 
-/** A piece at a time: `replace` holds every match at once, which for millions of lines exhausts the heap. */
+/** On bytes: `replace` holds every match at once, which for millions of lines exhausts the heap. */
 function withLineFeeds(text: string): string {
   if (!text.includes('\r')) return text
-  return text.replace(/[^]{1,65536}\n?/g, (piece) => piece.split(/\r\n?/).join('\n'))
+  const bytes = Buffer.from(text)
+  let length = 0
+  for (let at = 0; at < bytes.length; at++) {
+    if (bytes[at] !== CR) bytes[length++] = bytes[at]!
+    else if (bytes[at + 1] !== LF) bytes[length++] = LF
+  }
+  return bytes.toString('utf8', 0, length)
 }
 
 /** By the byte-order mark; without one, by the zero bytes of a first character that is ASCII, as YAML prescribes. */

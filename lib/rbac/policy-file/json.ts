@@ -51,7 +51,10 @@ function walk({ printParseErrorCode, visit }: typeof Jsonc, text: string, sink: 
     onArrayEnd: () => void sink.close(),
     onObjectProperty: (name, offset) => sink.key(name, offset),
     onLiteralValue(value: unknown, offset, length) {
-      sink.value(typeof value === 'number' ? text.slice(offset, offset + length) : value, offset)
+      // Decoded anew, a string with escapes is one piece.
+      const isInPieces = typeof value === 'string' && value.length !== length - 2
+      if (isInPieces) sink.value(JSON.parse(text.slice(offset, offset + length)), offset)
+      else sink.value(typeof value === 'number' ? text.slice(offset, offset + length) : value, offset)
     },
     onError(code, offset) {
       const name = printParseErrorCode(code)

@@ -84,9 +84,10 @@ function isJson(file: string, text: string): boolean {
 function lineAndColumn(text: string, offset: number): string {
   let line = 1
   let lineStart = 0
-  for (let end = text.indexOf('\n'); end !== -1 && end < offset; end = text.indexOf('\n', lineStart)) {
+  for (let at = 0; at < offset; at++) {
+    if (text[at] !== '\n') continue
     line++
-    lineStart = end + 1
+    lineStart = at + 1
   }
   return `${line}:${offset - lineStart + 1}`
 }

@@ -30,6 +30,7 @@ function weighPunctuation(text: string, scale: Scale): void {
   for (const marks = /[-?:](?=\s)|[,[{\n\\]|''/g; marks.test(text);) {
     const offset = marks.lastIndex - 1
     scale.add(`\n\\'`.includes(text.charAt(offset)) ? WEIGHT.yamlBreak : WEIGHT.yamlMark, offset)
+    if (text.startsWith('\n---', offset) || text.startsWith('\n...', offset)) scale.add(WEIGHT.yamlDocument, offset)
   }
 }
 
