@@ -1,9 +1,9 @@
-// Prints the microseconds of one permission check, round by round: `permissions.js <rounds> <milliseconds a turn>`.
-// With GINX_BASELINE set to the `dist/index.js` of another build, that build is measured too.
+// Prints the microseconds of one permission check, round by round:
+// `permissions.js <rounds> <milliseconds a turn> [contenders…]`.
 import assert from 'node:assert/strict'
-import { pathToFileURL } from 'node:url'
 import { newEnforcer, newModelFromString, StringAdapter } from 'casbin'
 import { createRbac } from 'fastify-ginx'
+import { importRelease } from '../release.js'
 import { interleave } from '../statistics.js'
 
 type Check = (user: string, resource: string) => Promise<boolean> | boolean
@@ -50,19 +50,20 @@ function questionsFor(roles: number): [user: string, resource: string, isAllowed
   })
 }
 
-const contenders: Record<string, { check: Check; questions: ReturnType<typeof questionsFor> }> = {
-  small: { check: await ours(100), questions: questionsFor(100) },
-  large: { check: await ours(10_000), questions: questionsFor(10_000) },
-  casbin: { check: await casbin(100), questions: questionsFor(100) },
+const PREPARE = {
+  small: async () => ({ check: await ours(100), questions: questionsFor(100) }),
+  large: async () => ({ check: await ours(10_000), questions: questionsFor(10_000) }),
+  casbin: async () => ({ check: await casbin(100), questions: questionsFor(100) }),
+  release: async () => ({ check: await ours(100, (await importRelease()).createRbac), questions: questionsFor(100) }),
 }
-if (process.env.GINX_BASELINE) {
-  const build = (await import(pathToFileURL(process.env.GINX_BASELINE).href)) as { createRbac: typeof createRbac }
-  contenders.baseline = { check: await ours(100, build.createRbac), questions: questionsFor(100) }
-}
-const [rounds = 1, turn = 0] = process.argv.slice(2).map(Number)
+type Name = keyof typeof PREPARE
 
-async function measure(name: string): Promise<number> {
-  const { check, questions } = contenders[name]!
+const [rounds = 1, turn = 0] = process.argv.slice(2, 4).map(Number)
+const names = (process.argv.length > 4 ? process.argv.slice(4) : ['small', 'large', 'casbin']) as Name[]
+const contenders = new Map(await Promise.all(names.map(async (name) => [name, await PREPARE[name]()] as const)))
+
+async function measure(name: Name): Promise<number> {
+  const { check, questions } = contenders.get(name)!
   const startedAt = performance.now()
   let checks = 0
   do {
@@ -72,6 +73,5 @@ async function measure(name: string): Promise<number> {
   return ((performance.now() - startedAt) * 1000) / checks
 }
 
-const names = Object.keys(contenders)
 await interleave(names, 1, measure)
 console.log(JSON.stringify(await interleave(names, rounds, measure)))

@@ -23,23 +23,23 @@ async function prepare(tenants: number) {
       consultant: { tenants: Object.fromEntries(joined.map((tenant) => [tenant, ['viewer']])) },
     },
   })
-  const questions = range(1000).map((index) => ({
-    tenant: joined[index % joined.length]!,
+  // The views are made here: a guard makes none, and their fixed cost would hide any growth.
+  return range(1000).map((index) => ({
+    view: rbac.forTenant(joined[index % joined.length]!),
     resource: index % 3 === 0 ? 'payroll' : 'orders',
   }))
-  return { rbac, questions }
 }
 
 const contenders = { few: await prepare(10), many: await prepare(100_000) }
 const [rounds = 1, turn = 0] = process.argv.slice(2).map(Number)
 
 async function measure(name: keyof typeof contenders): Promise<number> {
-  const { rbac, questions } = contenders[name]
+  const questions = contenders[name]
   const startedAt = performance.now()
   let checks = 0
   do {
-    for (const { tenant, resource } of questions) {
-      assert.equal(await rbac.forTenant(tenant).hasPermission('consultant', resource, 'read'), resource === 'orders')
+    for (const { view, resource } of questions) {
+      assert.equal(await view.hasPermission('consultant', resource, 'read'), resource === 'orders')
     }
     checks += questions.length
   } while (performance.now() - startedAt < turn)

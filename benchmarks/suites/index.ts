@@ -1,10 +1,13 @@
 import type { Suite } from '../suite.js'
 import { HTTP_SUITES } from './http.js'
 import { cacheMemory, growth, limiterMemory, permissions } from './process.js'
+import { policyFile, tenants } from './rbac.js'
 
 export const SUITES: Record<string, Suite> = {
   ...HTTP_SUITES,
   permissions,
+  tenants,
+  policy: policyFile,
   memory: limiterMemory,
   entries: cacheMemory,
   growth,

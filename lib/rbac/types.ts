@@ -94,7 +94,7 @@ export interface Rbac extends RbacQuestions {
   /** The users to whom the role is assigned directly. */
   getRoleUsers(roleId: string): Promise<string[]>
 
-  /** A view of one tenant. It costs nothing to make, and throws unless `tenant` is valid as an id. */
+  /** A view of one tenant. Making one asks nothing of the store, and throws unless `tenant` is valid as an id. */
   forTenant(tenant: string): TenantRbac
   /** The tenants in which the user is assigned a role. */
   getUserTenants(userId: string): Promise<string[]>
