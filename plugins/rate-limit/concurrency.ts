@@ -4,8 +4,7 @@ import { MAX_TIMER_DELAY } from '../../lib/common/clock.js'
 import type { Duration } from '../../lib/common/duration.js'
 import { OptionReader } from '../../lib/common/options.js'
 import { evaluate, markFactories, stateOf, type StepRun } from '../../lib/contract/index.js'
-import { isBackground } from '../../lib/fastify/index.js'
-import { watchHandler, type HandlerWatch } from '../../lib/fastify/running-handler.js'
+import { isBackground, watchHandler, type HandlerWatch } from '../../lib/fastify/index.js'
 import { Places } from '../../lib/rate-limit/places.js'
 import { getSignal, hasAnswered } from '../../lib/request/index.js'
 import { toSeconds } from './figures.js'
@@ -25,9 +24,14 @@ export interface ConcurrencyLimitOptions extends CommonLimiterOptions {
   maxWaiting?: number
 }
 
-/** One request's claim on a place. Times are `performance.now()`. */
+/** One request's claim on a place. */
 interface Claim extends Visit {
   readonly handler: HandlerWatch
+  readonly place: Place
+}
+
+/** What it takes to give a place back, which may be after its request is gone. Times are `performance.now()`. */
+interface Place {
   key: string
   cost: number
   isHeld: boolean
@@ -63,8 +67,8 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Guard {
   function onRequest(request: FastifyRequest, reply: FastifyReply, step: StepRun<Claim>): unknown {
     if (seen.has(request)) return
     seen.add(request)
-    const handler = watchHandler(request)
-    step.data = { request, reply, handler, key: '', cost: 0, isHeld: false, finishedAt: undefined, lateBy: 0 }
+    const place = { key: '', cost: 0, isHeld: false, finishedAt: undefined, lateBy: 0 }
+    step.data = { request, reply, handler: watchHandler(request), place }
     return ask(step.data, () => skip !== undefined && evaluate(skip, request, reply), findKey)
   }
 
@@ -74,13 +78,14 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Guard {
   }
 
   function findCost(claim: Claim, key: string): unknown {
-    claim.key = key
+    claim.place.key = key
     return ask(claim, () => costOf(claim.request), takePlace)
   }
 
   function takePlace(claim: Claim, cost: number): unknown {
-    const { request, reply, key } = claim
-    claim.cost = cost
+    const { request, reply, place } = claim
+    const { key } = place
+    place.cost = cost
     if (places.take(key, cost)) return admit(claim, undefined)
     const patience = isBackground(request) ? Math.max(wait, BACKGROUND_WAIT) : wait
     if (patience === 0 || cost > max) return turnAway(claim, 'limit')
@@ -89,7 +94,7 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Guard {
     const queuedAt = performance.now()
     const outcome = places.wait(key, cost, patience, dryRun ? undefined : getSignal(request, reply)).then((turn) => {
       if (turn !== 'taken') return turnAway(claim, 'wait_expired')
-      if (dryRun) claim.lateBy = performance.now() - queuedAt
+      if (dryRun) place.lateBy = performance.now() - queuedAt
       return admit(claim, 'queued')
     })
     // In a dry run only a stand-in waits.
@@ -104,8 +109,8 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Guard {
   }
 
   function admit(claim: Claim, reason: string | undefined): unknown {
-    claim.isHeld = true
-    releaseIfDone(claim)
+    claim.place.isHeld = true
+    releaseIfDone(claim.place)
     if (isAbandoned(claim)) return
     decider.allowed(claim.request, reason)
     const info = announce(claim, true)
@@ -118,7 +123,7 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Guard {
   }
 
   /** Writes the headers, and gives their values. Nobody knows when a place will be free, so a retry is a second away. */
-  function announce({ reply, key }: Claim, isAllowed: boolean): RateLimitInfo {
+  function announce({ reply, place: { key } }: Claim, isAllowed: boolean): RateLimitInfo {
     const remaining = places.left(key)
     classic?.(reply, isAllowed, max, remaining)
     ietf?.(reply, `q=${max};qu="concurrent-requests"`, `r=${remaining}`)
@@ -126,18 +131,18 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Guard {
     return { key: visibleKey(key), limit: max, remaining, reset: toSeconds(clock.now()) + retryAfter, retryAfter }
   }
 
-  function onEnd(_request: FastifyRequest, _reply: FastifyReply, { data: claim }: StepRun<Claim>): unknown {
+  function onEnd(_request: FastifyRequest, _reply: FastifyReply, { data: claim }: StepRun<Claim>): void {
     if (claim === undefined) return
+    const { handler, place } = claim
     // Its client left during a later hook. The handler would run without a place.
-    if (claim.isHeld && !dryRun) claim.handler.isCancelled = true
-    const finish = (): void => {
-      claim.finishedAt = performance.now()
-      releaseIfDone(claim)
-    }
-    return claim.handler.running === undefined ? finish() : claim.handler.running.then(finish, finish)
+    if (place.isHeld && !dryRun) handler.isCancelled = true
+    handler.whenIdle(() => {
+      place.finishedAt = performance.now()
+      releaseIfDone(place)
+    })
   }
 
-  function releaseIfDone({ key, cost, isHeld, finishedAt, lateBy }: Claim): void {
+  function releaseIfDone({ key, cost, isHeld, finishedAt, lateBy }: Place): void {
     if (!isHeld || finishedAt === undefined) return
     if (lateBy === 0) places.release(key, cost)
     else setTimeout(() => places.release(key, cost), Math.max(1, finishedAt + lateBy - performance.now())).unref()

@@ -1,9 +1,16 @@
+import { once } from 'node:events'
+import { get } from 'node:http'
+import { connect } from 'node:http2'
+import { PassThrough } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
+import websocket from '@fastify/websocket'
 import fc from 'fast-check'
 import { cache, Chain, concurrencyLimit, explain, timeout } from 'fastify-ginx'
 import { createTestClock } from 'fastify-ginx/testing'
 import t from 'tap'
-import { createApp, createGate, listen, until } from '../helpers/http.js'
+import { createApp, createGate, listen, sendTo, until } from '../helpers/http.js'
 import { collect, limitHeaders, summary } from '../helpers/limits.js'
 
 const INSTALLS = {
@@ -140,6 +147,94 @@ t.test('a stream keeps its place, and a thenable is asked once', async (t) => {
   stream.end()
   await Promise.all([streamed, until(() => stream.destroyed)])
   t.strictSame([(await send('/query')).text, calls], ['1', 1])
+})
+
+t.test('a handler that waits for its reply gives up its place when the client leaves', async (t) => {
+  const endless = () => new PassThrough().on('error', () => {})
+  const handlers = {
+    'returns a stream': async (reply) => reply.send(endless()),
+    'awaits a stream': async (reply) => void (await reply.send(endless())),
+    'never sends': async (reply) => reply,
+    'sends too late': async (reply) => (await once(reply.raw, 'close'), await sleep(5), reply.send('late')),
+  }
+  for (const http2 of [false, true]) {
+    const app = createApp(t, { http2 }).addHook('onSend', async (_request, _reply, payload) => payload)
+    const entered = []
+    app.get('/:how', { onRequest: concurrencyLimit({ max: 1, wait: '1h' }) }, ({ params: { how } }, reply) => {
+      entered.push(how)
+      return handlers[how]?.(reply) ?? 'done'
+    })
+    const { port } = await listen(app)
+    const session = http2 && connect(`http://127.0.0.1:${port}`)
+    for (const how of [...Object.keys(handlers), 'last']) {
+      const [path, leaving] = [`/${encodeURI(how)}`, new AbortController()]
+      if (session) session.request({ ':path': path }, { signal: leaving.signal }).on('error', () => {})
+      else sendTo(port, path, { signal: leaving.signal }).catch(() => {})
+      await t.resolves(
+        until(() => entered.includes(how)),
+        how,
+      )
+      leaving.abort()
+    }
+    if (session) session.destroy()
+  }
+})
+
+t.test('work that follows `await reply`, or that only listens to it, keeps the place', async (t) => {
+  const gate = createGate()
+  const app = createApp(t)
+  const onRequest = concurrencyLimit({ max: 2 })
+  let listening
+  app.get('/after', { onRequest }, async (_request, reply) => (await reply.send('sent'), void (await gate.opened)))
+  app.get('/listens', { onRequest }, async (_request, reply) => ((listening = reply).then(() => {}), gate.opened))
+  const send = await listen(app)
+  await send('/after')
+  send('/listens').catch(() => {})
+  await until(() => listening !== undefined)
+  await once(listening.raw.destroy(), 'close')
+  t.equal((await send('/after')).status, 429)
+  gate.open()
+  await until(async () => (await send('/after')).status === 200)
+})
+
+t.test('a handler that nothing can wake gives up its place once it is collected', async (t) => {
+  setFlagsFromString('--expose-gc')
+  const collectGarbage = runInNewContext('gc')
+  const gate = createGate()
+  const app = createApp(t)
+  const onRequest = concurrencyLimit({ max: 2 })
+  app.get('/', { onRequest }, async () => 'done')
+  app.get('/slow', { onRequest }, async (_request, reply) => (reply.raw.destroy(), gate.opened))
+  app.get('/stuck', { onRequest }, async (_request, reply) => void (await once(reply.raw.destroy(), 'drain')))
+  const send = await listen(app)
+  for (const path of ['/slow', '/stuck']) await t.rejects(send(path))
+  await until(async () => (collectGarbage(), (await send('/')).status === 200))
+  await t.rejects(send('/slow'))
+  collectGarbage()
+  t.equal((await send('/')).status, 429, 'one that can still go on keeps its place')
+  gate.open('done')
+})
+
+t.test('a WebSocket holds a place for as long as it is open', async (t) => {
+  const app = createApp(t)
+  await app.register(websocket)
+  app.get('/', { websocket: true, onRequest: concurrencyLimit({ max: 1 }) }, () => {})
+  const { port } = await listen(app)
+  const headers = {
+    connection: 'upgrade',
+    upgrade: 'websocket',
+    'sec-websocket-version': '13',
+    'sec-websocket-key': Buffer.alloc(16).toString('base64'),
+  }
+  const open = () => new Promise((resolve) => get({ host: '127.0.0.1', port, headers }, resolve).on('upgrade', resolve))
+  const first = await open()
+  t.strictSame([first.statusCode, (await open()).statusCode], [101, 429])
+  first.socket.destroy()
+  await until(async () => {
+    const { socket, statusCode } = await open()
+    socket.destroy()
+    return statusCode === 101
+  })
 })
 
 t.test("a cache's refresh takes a place too", async (t) => {
