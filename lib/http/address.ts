@@ -1,3 +1,4 @@
+import { isIPv6 } from 'node:net'
 import type { FastifyRequest } from 'fastify'
 import ipaddr from 'ipaddr.js'
 import { warn } from '../common/warn.js'
@@ -7,6 +8,8 @@ export type Address = ipaddr.IPv4 | ipaddr.IPv6
 
 const MAPPED_PREFIX = '::ffff:'
 const PLAIN_IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)$/
+/** A global address as Node and proxies write it, up to its fourth group; not Teredo. */
+const PLAIN_IPV6 = /^(?!2001:0+:)([23][\da-f]{3}):([\da-f]{1,4}):([\da-f]{1,4}):([\da-f]{1,4}):/
 const WITH_PORT = /^(?:\[([^\]]+)\](?::\d+)?|([^:]+):\d+)$/
 const LONGEST_ADDRESS = 100
 
@@ -45,6 +48,8 @@ export function parseAddress(text: string | undefined): Address | undefined {
   const match = WITH_PORT.exec(text)
   const host = match?.[1] ?? match?.[2] ?? text
   if (PLAIN_IPV4.test(host)) return ipaddr.IPv4.parse(host)
+  // The library would find this out from an exception, which is slow.
+  if (!/^[\da-f]*:/i.test(host)) return undefined
   // The library takes the obsolete `::10.0.0.1` for the mapped `::ffff:10.0.0.1`, which is another address.
   return !/^::\w+\./.test(host) && ipaddr.IPv6.isValid(host) ? ipaddr.process(host) : undefined
 }
@@ -54,7 +59,22 @@ export function addressKey(text: string | undefined, ipv6Prefix: number): string
   if (text === undefined) return 'unknown'
   const unmapped = text.startsWith(MAPPED_PREFIX) ? text.slice(MAPPED_PREFIX.length) : text
   if (PLAIN_IPV4.test(unmapped)) return unmapped
+  return (ipv6Prefix <= 64 ? plainNetwork(text, ipv6Prefix) : undefined) ?? parsedKey(text, ipv6Prefix)
+}
 
+/** What `parsedKey` gives for a usual IPv6 client, without the parser, which takes as long as a whole request. */
+function plainNetwork(text: string, prefix: number): string | undefined {
+  const groups = PLAIN_IPV6.exec(text)
+  if (groups === null || !isIPv6(text)) return undefined
+  let network = ''
+  for (let index = 3; index >= 0; index--) {
+    const group = masked(parseInt(groups[index + 1]!, 16), index, prefix)
+    if (group !== 0 || network !== '') network = `${group.toString(16)}:${network}`
+  }
+  return `${network || ':'}:/${prefix}`
+}
+
+function parsedKey(text: string, ipv6Prefix: number): string {
   const address = parseAddress(text)
   if (address === undefined) return 'unknown'
   if (address instanceof ipaddr.IPv4) return address.toString()
@@ -62,11 +82,13 @@ export function addressKey(text: string | undefined, ipv6Prefix: number): string
   if (address.match(TEREDO)) return lastFourBytes(address, 0xff).toString()
   // Where a local translator puts the IPv4 address is its own choice, so all of the address counts.
   const prefix = address.match(LOCAL_NAT64) ? 128 : ipv6Prefix
-  const network = address.parts.map((part, index) => {
-    const keptBits = Math.min(16, Math.max(0, prefix - 16 * index))
-    return part & (0xffff0000 >>> keptBits) & 0xffff
-  })
+  const network = address.parts.map((group, index) => masked(group, index, prefix))
   return `${new ipaddr.IPv6(network).toString()}/${prefix}`
+}
+
+function masked(group: number, index: number, prefix: number): number {
+  const keptBits = Math.min(16, Math.max(0, prefix - 16 * index))
+  return group & (0xffff0000 >>> keptBits) & 0xffff
 }
 
 function lastFourBytes(address: ipaddr.IPv6, inverted = 0): ipaddr.IPv4 {

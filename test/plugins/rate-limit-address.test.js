@@ -1,3 +1,4 @@
+import fc from 'fast-check'
 import { Chain, ipIn, rateLimit, rateLimitPerDay } from 'fastify-ginx'
 import { createTestClock } from 'fastify-ginx/testing'
 import t from 'tap'
@@ -58,4 +59,26 @@ t.test('a forwarding header that Fastify ignores gives one warning an app', asyn
       t.equal((await warnings()).filter((message) => message.includes('trustProxy')).length, count)
     })
   }
+})
+
+t.test('an IPv6 client has one key, however its address is spelled', async (t) => {
+  const group = fc.oneof(fc.constantFrom(0, 0, 1, 0xff), fc.nat(0xffff))
+  const first = fc.constantFrom(0x2001, 0x2a02, 0x3fff, 0xfd00)
+  const cases = fc.tuple(fc.integer({ min: 1, max: 72 }), first, fc.array(group, { minLength: 7, maxLength: 7 }))
+  async function check([ipv6Prefix, first, rest]) {
+    const limiter = rateLimit({ rps: 1, ipv6Prefix })
+    const whole = [first, ...rest].map((part) => part.toString(16).padStart(4, '0')).join(':')
+    const inUrl = new URL(`http://[${whole}]`).hostname
+    const spellings = [whole, whole.toUpperCase(), inUrl.slice(1, -1), `${inUrl}:443`]
+    const usages = await Promise.all(spellings.map((spelling) => limiter.peek(spelling)))
+    return new Set(usages.map(({ key }) => key)).size === 1
+  }
+  await t.resolves(fc.assert(fc.asyncProperty(cases, check), { seed: 13, numRuns: 500 }))
+
+  const { get } = await serveBehind(t, rateLimitPerDay({ limit: 1, clock: createTestClock() }))
+  const seen = []
+  for (const text of ['2001:db8:1:100:x', '2001:db8:2:200:1', '2001:db8:1:100::1']) {
+    seen.push((await get('/', from(text))).statusCode)
+  }
+  t.strictSame(seen, [200, 429, 200], 'what only starts like an address is none')
 })
