@@ -1,4 +1,4 @@
-import { MAX_LIFETIME, TOLERANCE, type Meter } from './meter.js'
+import { MAX_LIFETIME, TOLERANCE, wholeUnits, type Meter } from './meter.js'
 import type { BucketRule } from './store.js'
 
 interface Bucket {
@@ -10,11 +10,15 @@ interface Bucket {
 
 export const bucketMeter: Meter<Bucket, BucketRule> = {
   empty: () => ({ tokens: 0, updatedAt: 0, fullAt: -Infinity }),
-  advance: (bucket, rule, now) => fill(bucket, rule, tokensAt(bucket, rule, now), now),
+  take(bucket, rule, cost, now) {
+    const tokens = Math.min(rule.burst, tokensAt(bucket, rule, now))
+    const delay = cost === 0 ? 0 : timeToGain(cost - tokens, rule)
+    const allowed = cost <= rule.burst && delay <= rule.wait
+    fill(bucket, rule, allowed ? tokens - cost : tokens, now)
+    return { allowed, remaining: wholeUnits(bucket.tokens), delay, resetAt: bucket.fullAt, now }
+  },
   left: (bucket) => bucket.tokens,
   timeToFit: (bucket, rule, cost) => timeToGain(Math.min(cost, rule.burst) - bucket.tokens, rule),
-  spend: (bucket, rule, units, now) => fill(bucket, rule, bucket.tokens - units, now),
-  wholeAt: (bucket) => bucket.fullAt,
   refund: (bucket, rule, cost, now) => fill(bucket, rule, tokensAt(bucket, rule, now) + cost, now),
 }
 

@@ -7,7 +7,7 @@ export const DAY = 86_400_000
 export type Windows = Pick<WindowRule, 'length' | 'boundaries' | 'mode'>
 
 /** Returns the same object for as long as that one serves. */
-export type Calendar = (clock: Clock) => Windows
+export type Calendar = (clock: Clock, now?: number) => Windows
 
 /** Unix time has no leap seconds, so UTC's minutes, hours and days all repeat evenly from zero. */
 export function evenCalendar(length: number, mode?: Windows['mode']): Calendar {
@@ -40,8 +40,7 @@ export function zonedCalendar(unit: 'day' | 'month', timeZone: string): Calendar
   let start = 0
   let end = 0
   let windows: Windows
-  return (clock) => {
-    const now = clock.now()
+  return (clock, now = clock.now()) => {
     if (now < start || now >= end) {
       start = edge(now, -1)
       end = edge(now, 1)

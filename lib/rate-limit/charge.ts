@@ -1,8 +1,8 @@
 import { bucketMeter } from './bucket.js'
 import { fixedWindowMeter } from './fixed-window.js'
-import { capacityOf, TOLERANCE, type Meter } from './meter.js'
+import type { Meter } from './meter.js'
 import { slidingWindowMeter } from './sliding-window.js'
-import type { DraftDecision, RateLimitDecision, RateLimitFeature, RateLimitRule } from './store.js'
+import type { RateLimitDecision, RateLimitFeature, RateLimitRule } from './store.js'
 
 type AnyMeter = Meter<object, RateLimitRule>
 
@@ -22,24 +22,17 @@ export function charge(
   now: number,
   blockedUntil: number,
 ): RateLimitDecision {
-  meter.advance(budget, rule, now)
-  let delay = cost === 0 ? 0 : meter.timeToFit(budget, rule, cost, now)
-  const patience = rule.kind === 'bucket' ? rule.wait : 0
-  const allowed = blockedUntil <= now && cost <= capacityOf(rule) && delay <= patience
-  const due = allowed ? cost : rule.force ? Math.min(cost, meter.left(budget, rule)) : 0
-  if (due > 0) meter.spend(budget, rule, due, now)
+  const isBlocked = blockedUntil > now
+  let decision = meter.take(budget, rule, isBlocked ? 0 : cost, now)
+  if (decision.allowed && !isBlocked) return decision
 
-  let remaining = Math.max(0, Math.floor(meter.left(budget, rule) + TOLERANCE))
-  let resetAt = meter.wholeAt(budget, rule, now)
-  if (!allowed) {
-    const blockEnd = blockAfterRefusal(rule, now, blockedUntil)
-    delay = Math.max(meter.timeToFit(budget, rule, cost || 1, now), blockEnd - now)
-    resetAt = Math.max(resetAt, blockEnd)
-    if (blockEnd > now) remaining = 0
-  }
-  const decision: DraftDecision = { allowed, remaining, delay, resetAt, now }
-  if (meter === slidingWindowMeter) decision.growsAt = now + meter.timeToFit(budget, rule, remaining + 1, now)
-  if (blockedUntil > now) decision.blocked = true
+  if (rule.force) decision = meter.take(budget, rule, Math.max(0, Math.min(cost, meter.left(budget, rule))), now)
+  const blockEnd = blockAfterRefusal(rule, now, blockedUntil)
+  decision.allowed = false
+  decision.delay = Math.max(meter.timeToFit(budget, rule, cost || 1, now), blockEnd - now)
+  decision.resetAt = Math.max(decision.resetAt, blockEnd)
+  if (blockEnd > now) decision.remaining = 0
+  if (isBlocked) decision.blocked = true
   return decision
 }
 

@@ -20,6 +20,7 @@ export interface MemoryRateLimitStore extends RateLimitStore {
 }
 
 interface Table {
+  readonly scope: string
   readonly budgets: LRUCache<string, object>
   /** When each block ends. Kept apart, because few keys have one. */
   blocks: LRUCache<string, number> | undefined
@@ -39,11 +40,14 @@ export function createMemoryRateLimitStore(options?: MemoryRateLimitStoreOptions
   const tables = new Map<string, Table>()
   // With `max`, lru-cache would allocate every slot at once: megabytes for each limiter.
   const bounds = { maxSize: maxKeys, sizeCalculation: () => 1 }
+  /** Most stores serve one limiter. */
+  let latest: Table | undefined
 
   function tableOf(scope: string): Table {
-    let table = tables.get(scope)
-    if (table === undefined) tables.set(scope, (table = { budgets: new LRUCache(bounds), blocks: undefined }))
-    return table
+    if (latest?.scope === scope) return latest
+    latest = tables.get(scope)
+    if (latest === undefined) tables.set(scope, (latest = { scope, budgets: new LRUCache(bounds), blocks: undefined }))
+    return latest
   }
 
   return {
@@ -59,7 +63,8 @@ export function createMemoryRateLimitStore(options?: MemoryRateLimitStoreOptions
 
       // A key that has spent nothing must not push out one that has.
       if (known === undefined && cost > 0 && (decision.allowed || rule.force)) table.budgets.set(detach(name), budget)
-      const blockedUntil = decision.allowed ? blockedBefore : blockAfterRefusal(rule, now, blockedBefore)
+      if (decision.allowed) return decision
+      const blockedUntil = blockAfterRefusal(rule, now, blockedBefore)
       if (blockedUntil !== blockedBefore) (table.blocks ??= new LRUCache(bounds)).set(detach(name), blockedUntil)
       return decision
     },
@@ -77,6 +82,7 @@ export function createMemoryRateLimitStore(options?: MemoryRateLimitStoreOptions
     },
     clear() {
       tables.clear()
+      latest = undefined
     },
   }
 }

@@ -1,5 +1,5 @@
 // lib/redis/rate-limit-scripts.ts does the arithmetic of every meter, and of `charge`, in Lua; change them together.
-import type { RateLimitDecision, RateLimitRule } from './store.js'
+import type { DraftDecision, RateLimitDecision, RateLimitRule } from './store.js'
 
 /** Absorbs rounding, so that ten refills of 0.1 make a whole token. */
 export const TOLERANCE = 1e-9
@@ -10,15 +10,17 @@ export const MAX_LIFETIME = 1e12
 /** The arithmetic of one kind of budget. A `Budget` is what a store remembers of one key. */
 export interface Meter<Budget, Rule extends RateLimitRule> {
   empty(): Budget
-  /** Brings the budget up to `now`. `refund` does so itself; the other methods rely on it. */
-  advance(budget: Budget, rule: Rule, now: number): void
-  /** The units left; negative while requests wait, or after a limit was lowered. */
+  /** Brings the budget up to `now`, and charges `cost` if it fits. It knows nothing of blocks or force. */
+  take(budget: Budget, rule: Rule, cost: number, now: number): DraftDecision
+  /** After `take`: the units left; negative while requests wait, or after a limit was lowered. */
   left(budget: Budget, rule: Rule): number
-  /** Whole milliseconds until `cost` fits; 0 if it does. */
+  /** After `take`: whole milliseconds until `cost` fits; 0 if it does. */
   timeToFit(budget: Budget, rule: Rule, cost: number, now: number): number
-  spend(budget: Budget, rule: Rule, units: number, now: number): void
-  wholeAt(budget: Budget, rule: Rule, now: number): number
   refund(budget: Budget, rule: Rule, cost: number, now: number, charged: RateLimitDecision): void
+}
+
+export function wholeUnits(units: number): number {
+  return Math.max(0, Math.floor(units + TOLERANCE))
 }
 
 /** The most that a key can spend at once. */

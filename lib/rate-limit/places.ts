@@ -1,4 +1,4 @@
-import { TOLERANCE } from './meter.js'
+import { TOLERANCE, wholeUnits } from './meter.js'
 import type { QueueOptions } from './waiting-room.js'
 
 /** How a wait for a place ends. */
@@ -35,7 +35,7 @@ export class Places {
 
   /** Whole places that are free. */
   left(key: string): number {
-    return Math.max(0, Math.floor(this.#max - (this.#pools.get(key)?.used ?? 0) + TOLERANCE))
+    return wholeUnits(this.#max - (this.#pools.get(key)?.used ?? 0))
   }
 
   /** Takes `cost` places if they are free and nobody waits for them. */

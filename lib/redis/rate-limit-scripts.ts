@@ -1,5 +1,6 @@
 // The meters of lib/rate-limit and its `charge`, in Lua; change them together. Each script uses one key, which holds
-// "amount updatedAt resetAt", and then the end of its block while it has one.
+// "amount updatedAt resetAt". The end of a block stands before the 13 digits of updatedAt, with no space: a process of
+// the first release then still reads the amount, where a fourth field would make it hand out a whole budget.
 import { MAX_LIFETIME, TOLERANCE } from '../rate-limit/meter.js'
 import { SLICES } from '../rate-limit/sliding-window.js'
 import { lua, SERVER_TIME, type Script } from './script.js'
@@ -21,8 +22,11 @@ if now > tonumber(ARGV[2]) then return { ${VERDICT.tooLate}, now } end`
 
 const LOAD = `
 local cost, capacity, patience = tonumber(ARGV[1]), tonumber(ARGV[4]), 0
-local stored, updatedAt, resetAt, blockEnd = string.match(redis.call('GET', KEYS[1]) or '', '^(%S+) (%d+) (%d+) ?(%d*)$')
-updatedAt, resetAt, blockEnd = tonumber(updatedAt) or 0, tonumber(resetAt) or 0, tonumber(blockEnd) or 0`
+local stored, updatedAt, resetAt = string.match(redis.call('GET', KEYS[1]) or '', '^(%S+) (%d+) (%d+)$')
+local blockEnd = 0
+if stored and #updatedAt > 13 then blockEnd, updatedAt = tonumber(updatedAt:sub(1, -14)), updatedAt:sub(-13) end
+updatedAt, resetAt = tonumber(updatedAt) or 0, tonumber(resetAt) or 0
+local function exactly(units) return units == 0 and '0' or string.format(units % 1 == 0 and '%d' or '%.17g', units) end`
 
 const CHARGE = `
 local delay = cost == 0 and 0 or timeToFit(cost)
@@ -31,7 +35,8 @@ local due = allowed and cost or ARGV[3] == 'force' and math.min(cost, left()) or
 if due > 0 then spend(due) end
 
 local verdict = allowed and ${VERDICT.allowed} or blockEnd > now and ${VERDICT.blocked} or ${VERDICT.refused}
-local reply = { verdict, now, math.max(0, math.floor(left() + ${TOLERANCE})), delay, wholeAt() }
+local remaining = math.max(0, math.floor(left() + ${TOLERANCE}))
+local reply = { verdict, now, remaining, delay, wholeAt() }
 if not allowed then
   if blockEnd <= now then blockEnd = now + (tonumber(ARGV[3]) or 0) end
   reply[4] = math.max(timeToFit(cost > 0 and cost or 1), blockEnd - now)
@@ -41,9 +46,11 @@ end`
 
 // Every write sets the expiry, which also repairs a key that has lost it.
 const SAVE = `
-local value, expiresAt = state()
-if blockEnd > now then value, expiresAt = string.format('%s %d', value, blockEnd), math.max(expiresAt, blockEnd) end
+local amount, time, ends = state()
+local expiresAt = math.max(ends, blockEnd)
 if expiresAt > now then
+  local value = blockEnd > now and string.format('%s %d%013d %d', amount, blockEnd, time, ends)
+    or string.format('%s %d %d', amount, time, ends)
   redis.call('SET', KEYS[1], value, 'PX', string.format('%d', expiresAt - now))
 elseif stored then
   redis.call('DEL', KEYS[1])
@@ -73,10 +80,7 @@ local function left() return tokens end
 local function timeToFit(units) return timeToGain(math.min(units, capacity) - tokens) end
 local function spend(units) tokens = tokens - units end
 local function wholeAt() return now + timeToGain(capacity - tokens) end
-local function state()
-  local fullAt = wholeAt()
-  return string.format('%.17g %d %d', tokens, now, fullAt), fullAt
-end`,
+local function state() return exactly(tokens), now, wholeAt() end`,
   `tokens = math.min(capacity, tokens + cost)`,
 )
 
@@ -97,7 +101,7 @@ local function left() return capacity - used end
 local function timeToFit(units) return used + units <= capacity + ${TOLERANCE} and 0 or ends - now end
 local function spend(units) used = used + units end
 local function wholeAt() return ends end
-local function state() return string.format('%.17g %d %d', used, now, ends), used > 0 and ends or now end`,
+local function state() return exactly(used), now, used > 0 and ends or now end`,
   `
 if resetAt ~= tonumber(ARGV[3]) then return end
 used = math.max(0, used - cost)`,
@@ -143,14 +147,14 @@ local function wholeAt()
 end
 local function state()
   local ends = wholeAt()
-  for index = 1, #log do log[index] = log[index] == 0 and '0' or string.format('%.17g', log[index]) end
-  return string.format('%s %d %d', #log > 0 and table.concat(log, ',') or '0', latest, ends), ends
+  for index = 1, #log do log[index] = exactly(log[index]) end
+  return #log > 0 and table.concat(log, ',') or '0', latest, ends
 end`,
   `
 local index = sliceOf(latest) - sliceOf(tonumber(ARGV[2])) + 1
 if not log[index] then return end
 log[index] = math.max(0, log[index] - cost)`,
-  `reply[6] = now + timeToFit(reply[3] + 1)`,
+  `reply[6] = now + timeToFit(remaining + 1)`,
 )
 
 export const RESET = lua(`redis.call('DEL', KEYS[1])`)

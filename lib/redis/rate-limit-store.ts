@@ -26,9 +26,8 @@ export function createRedisRateLimitStore(options: RedisStoreOptions): RateLimit
     })
   }
 
-  return {
+  const store: RateLimitStore = {
     shared: true,
-    hasDeadline: true,
     features: FEATURES,
     take: (rule, key, cost) => take(rule, key, cost, Math.ceil(Date.now() + clockOffset + redis.timeout)),
     refund(rule, key, cost, _now, charge) {
@@ -37,6 +36,8 @@ export function createRedisRateLimitStore(options: RedisStoreOptions): RateLimit
     },
     reset: (scope, key) => redis.run(RESET, keysOf(scope, key), [], asNothing),
   }
+  // Not enumerable: a copy such as `{ ...store, take }` runs other code, which needs a deadline of its own.
+  return Object.defineProperty(store, 'hasDeadline', { value: true })
 }
 
 type Reply = [verdict: number, now: number, remaining: number, delay: number, resetAt: number, growsAt?: number]

@@ -9,8 +9,8 @@ import type { RateLimitDecision, RateLimitRule, RateLimitStore } from '../../lib
 import type { LimiterOptions } from './options.js'
 import type { LimiterKind, Settings } from './settings.js'
 
-/** The rule for a key, or `undefined` where there is no limit. */
-export type RuleSource = (key: string, request: FastifyRequest) => MaybePromise<RateLimitRule | undefined>
+/** The rule for a key, or `undefined` where there is no limit. `now` spares a calendar a look at the clock. */
+export type RuleSource = (key: string, request: FastifyRequest, now?: number) => MaybePromise<RateLimitRule | undefined>
 
 export type RulesFor = (scope: string, block: number | undefined) => RuleSource
 

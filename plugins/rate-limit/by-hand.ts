@@ -7,14 +7,24 @@ import { Rejection } from '../../lib/http/rejection.js'
 import { capacityOf } from '../../lib/rate-limit/meter.js'
 import type { RateLimitDecision, RateLimitRule } from '../../lib/rate-limit/store.js'
 import { faultOf, type Budgets } from './budgets.js'
-import { infoOf, retryAfterOf, timeToGrow, toSeconds } from './figures.js'
+import { limitOf, retryAfterOf, timeToGrow, toSeconds } from './figures.js'
 import { visibleKey } from './key.js'
-import type { ConsumeResult, RateLimiter, RateLimitKey } from './options.js'
+import type { ConsumeResult, RateLimiter, RateLimitKey, RateLimitUsage } from './options.js'
 import { isCost, type Settings } from './settings.js'
 
-type Purpose = 'peek' | 'consume' | 'force'
+/** One call of `peek` or `consume`. */
+interface Call {
+  readonly method: 'peek' | 'consume'
+  readonly cost: number
+  readonly force: boolean
+  request: FastifyRequest | undefined
+  key: string
+}
 
-/** The methods that reach a budget outside a request's way through the limiter. */
+/**
+ * The methods that reach a budget outside a request's way through the limiter. Their stages make no promise unless they
+ * are given one, since a memory store takes less time than an `await`.
+ */
 export function methodsByHand(
   { keys, clock, dryRun, decider }: Settings,
   { scope, ruleOf, store, localStore, onStoreError, bounded }: Budgets,
@@ -22,85 +32,95 @@ export function methodsByHand(
 ): Pick<RateLimiter, 'peek' | 'consume' | 'reset'> {
   const warnOfFailure = warnOnce('GINX_RATE_LIMIT_STORE_FAILED')
 
-  /** It awaits only what is a promise, since a memory store takes less time than an `await`. */
-  async function settle(purpose: Purpose, given: RateLimitKey, cost: number): Promise<ConsumeResult> {
-    const request = isRequest(given) ? given : undefined
-    const key = request ? await keys.of(request) : keys.named(purpose === 'peek' ? purpose : 'consume', given)
-    let rule: RateLimitRule | undefined
+  function findKey(call: Call, given: RateLimitKey): MaybePromise<ConsumeResult> {
+    if (!isRequest(given)) return findRule(call, keys.named(call.method, given))
+    call.request = given
+    return andThen(keys.of(given), (key) => findRule(call, key))
+  }
+
+  function findRule(call: Call, key: string): MaybePromise<ConsumeResult> {
+    call.key = key
+    const now = clock.now()
+    let rule
     try {
-      const found = ruleOf(key, request!)
-      rule = isThenable(found) ? await found : found
+      rule = ruleOf(key, call.request!, now)
     } catch (error) {
-      throw request === undefined && error instanceof TypeError ? lacksRequest(error) : error
+      return onRuleFailure(call, error)
     }
+    if (!isThenable(rule)) return charge(call, rule, now)
+    return Promise.resolve(rule).then(charge.bind(undefined, call), onRuleFailure.bind(undefined, call))
+  }
+
+  function onRuleFailure({ request }: Call, cause: unknown): never {
+    if (request !== undefined || !(cause instanceof TypeError)) throw cause
+    const problem = 'the function for its limit failed on a key given by hand, which comes with no request'
+    throw new GinxError('GINX_INVALID_RATE_LIMIT', `${decider.step}: ${problem}; pass the request instead`, { cause })
+  }
+
+  function charge(call: Call, rule: RateLimitRule | undefined, now = clock.now()): MaybePromise<ConsumeResult> {
+    const { key, cost, force } = call
     if (rule === undefined) {
-      const reset = toSeconds(clock.now())
+      const reset = toSeconds(now)
       return { allowed: true, key: visibleKey(key), limit: Infinity, remaining: Infinity, reset, retryAfter: 0 }
     }
     if (rule.kind === 'bucket' && rule.wait > 0) rule = { ...rule, wait: 0 }
-    if (purpose === 'force') rule = { ...rule, force: true }
-
+    let decision
     try {
-      const answer = take(rule, key, cost)
-      const decision = isThenable(answer) ? await answer : answer
-      const fault = faultOf(decision)
-      if (fault !== undefined) throw fault
-      return resultOf(purpose, key, rule, decision)
+      decision = force ? takeByForce({ ...rule, force }, key, cost) : take(rule, key, cost, now)
     } catch (error) {
-      if (request !== undefined) logFailure(request, error)
-      else warnOfFailure(`${decider.step}: the store failed: ${error instanceof Error ? error.message : show(error)}`)
-      return { ...resultOf(purpose, key, rule, decideWithoutStore(purpose, rule, key, cost)), unavailable: true }
+      return onStoreFailure(call, rule, error)
     }
+    if (!isThenable(decision)) return decide(call, rule, decision)
+    return decision.then(decide.bind(undefined, call, rule), onStoreFailure.bind(undefined, call, rule))
   }
 
-  function take(rule: RateLimitRule, key: string, cost: number): MaybePromise<RateLimitDecision> {
-    const answer = bounded(store.take(rule, key, cost, clock.now()))
-    return rule.force ? andThen(answer, (decision) => takeTheRest(rule, key, decision)) : answer
+  function take(rule: RateLimitRule, key: string, cost: number, now = clock.now()): MaybePromise<RateLimitDecision> {
+    return bounded(store.take(rule, key, cost, now))
   }
 
-  /** A store that ignores `force` has left something, which a further call takes. */
-  function takeTheRest(rule: RateLimitRule, key: string, decision: RateLimitDecision): MaybePromise<RateLimitDecision> {
-    if (decision.allowed || !decision.remaining) return decision
-    return andThen(bounded(store.take(rule, key, decision.remaining, clock.now())), (rest) => {
-      const after = { ...rest, allowed: false, delay: decision.delay }
-      // Others may have spent in between. What is left shrinks with each round, so this ends.
-      return rest.allowed || rest.remaining >= decision.remaining ? after : takeTheRest(rule, key, after)
-    })
+  /** A store that ignores `force` leaves something, which further calls take. Others may spend in between. */
+  async function takeByForce(rule: RateLimitRule, key: string, cost: number): Promise<RateLimitDecision> {
+    const first = await take(rule, key, cost)
+    let [last, asked] = [first, cost]
+    while (!last.allowed && last.remaining > 0 && last.remaining < asked) {
+      asked = last.remaining
+      last = await take(rule, key, asked)
+    }
+    return { ...last, allowed: first.allowed, delay: first.delay }
   }
 
-  function decideWithoutStore(purpose: Purpose, rule: RateLimitRule, key: string, cost: number): RateLimitDecision {
+  function decide(call: Call, rule: RateLimitRule, decision: RateLimitDecision): ConsumeResult {
+    const fault = faultOf(decision)
+    return fault === undefined ? resultOf(call, rule, decision) : onStoreFailure(call, rule, fault)
+  }
+
+  function onStoreFailure(call: Call, rule: RateLimitRule, error: unknown): ConsumeResult {
+    if (call.request !== undefined) logFailure(call.request, error)
+    else warnOfFailure(`${decider.step}: the store failed: ${error instanceof Error ? error.message : show(error)}`)
+    return { ...resultOf(call, rule, decideWithoutStore(call, rule)), unavailable: true }
+  }
+
+  function decideWithoutStore({ method, key, cost, force }: Call, rule: RateLimitRule): RateLimitDecision {
     const now = clock.now()
-    if (localStore !== undefined) return localStore.take(rule, key, cost, now)
+    if (localStore !== undefined) return localStore.take({ ...rule, force }, key, cost, now)
     const allowed = onStoreError === 'allow'
     // Any figure would be false, and a handler that lets this pass answers as the limiter itself does.
-    if (!allowed && !dryRun && purpose === 'peek') throw new Rejection(503, 'rate limiter unavailable')
+    if (!allowed && !dryRun && method === 'peek') throw new Rejection(503, 'rate limiter unavailable')
     return { allowed, remaining: allowed ? capacityOf(rule) : 0, delay: 0, resetAt: now, now }
-  }
-
-  function resultOf(purpose: Purpose, key: string, rule: RateLimitRule, decision: RateLimitDecision): ConsumeResult {
-    const { allowed, remaining } = decision
-    const info = infoOf(key, rule, decision)
-    // A cost of zero always fits, so `peek` works out for itself when one more would.
-    const isSpent = purpose === 'peek' && allowed && remaining === 0
-    const retryAfter = isSpent ? Math.max(1, toSeconds(timeToGrow(rule, decision))) : retryAfterOf(decision)
-    return { allowed, key: info.key, limit: info.limit, remaining, reset: info.reset, retryAfter }
-  }
-
-  function lacksRequest(cause: TypeError): GinxError {
-    const problem = 'the function for its limit failed on a key given by hand, which comes with no request'
-    return new GinxError('GINX_INVALID_RATE_LIMIT', `${decider.step}: ${problem}; pass the request instead`, { cause })
   }
 
   return {
     async peek(key) {
-      const { allowed: _allowed, ...usage } = await settle('peek', key, 0)
+      const call: Call = { method: 'peek', cost: 0, force: false, request: undefined, key: '' }
+      const usage: RateLimitUsage & { allowed?: boolean } = await findKey(call, key)
+      delete usage.allowed
       return usage
     },
     consume(key, cost = 1, options) {
       try {
         if (!isCost(cost)) throw invalidArgument('consume', `a cost must be a number from 0 up, not ${show(cost)}`)
         const force = options !== undefined && new OptionReader('consume', options, ['force']).boolean('force', false)
-        const result = settle(force ? 'force' : 'consume', key, cost)
+        const result = Promise.resolve(findKey({ method: 'consume', cost, force, request: undefined, key: '' }, key))
         return dryRun ? result.then(allowAnyway) : result
       } catch (error) {
         return Promise.reject(error)
@@ -113,6 +133,14 @@ export function methodsByHand(
       }
     },
   }
+}
+
+function resultOf({ method, key }: Call, rule: RateLimitRule, decision: RateLimitDecision): ConsumeResult {
+  const { allowed, remaining, resetAt } = decision
+  // A cost of zero always fits, so `peek` works out for itself when one more would.
+  const isSpent = method === 'peek' && allowed && remaining === 0
+  const retryAfter = isSpent ? Math.max(1, toSeconds(timeToGrow(rule, decision))) : retryAfterOf(decision)
+  return { allowed, key: visibleKey(key), limit: limitOf(rule), remaining, reset: toSeconds(resetAt), retryAfter }
 }
 
 function isRequest(key: unknown): key is FastifyRequest {

@@ -24,12 +24,11 @@ export interface Keys {
  */
 const FALLBACK = '\0'
 
-const CALLER = /^(?:user:|tenant:|unknown$)/
 const IPV6_NETWORK = /:[\da-f]*\/\d+$/
 
 /** A stored key as the user's callbacks know it. */
 export function visibleKey(key: string): string {
-  return key.startsWith(FALLBACK) ? key.slice(1) : key
+  return key[0] === FALLBACK ? key.slice(1) : key
 }
 
 export function readKeys(owner: string, read: OptionReader<CommonLimiterOptions>): Keys {
@@ -79,7 +78,8 @@ export function readKeys(owner: string, read: OptionReader<CommonLimiterOptions>
     if (key === undefined) {
       throw invalidArgument(method, `a key must be a string, a number or a request, not ${show(value)}`)
     }
-    if (typeof choice === 'function' || (isByCaller && CALLER.test(key))) return key
+    // Only an address with a colon has more than one spelling.
+    if (typeof choice === 'function' || (isByCaller ? namesCaller(key) : !key.includes(':'))) return key
     const address = respell(key)
     if (isByCaller && address === undefined && !IPV6_NETWORK.test(key)) {
       warnOfBareId(
@@ -101,9 +101,13 @@ export function readKeys(owner: string, read: OptionReader<CommonLimiterOptions>
   }
 }
 
+function namesCaller(key: string): boolean {
+  return key.startsWith('user:') || key.startsWith('tenant:') || key === 'unknown'
+}
+
 /** A list is refused: by repeating a query parameter, a client could give one key any number of spellings. */
 function toKey(value: unknown): string | undefined {
   if (typeof value !== 'string' && typeof value !== 'bigint' && !Number.isFinite(value)) return undefined
   const key = String(value)
-  return key.startsWith(FALLBACK) ? FALLBACK + key : key
+  return key[0] === FALLBACK ? FALLBACK + key : key
 }

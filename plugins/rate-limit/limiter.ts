@@ -34,7 +34,7 @@ export function createLimiter(
   maxWaiting = 0,
 ): RateLimiter {
   const settings = readSettings(kind.factory, read)
-  const { keys, skip, costOf, clock, decider, dryRun, onAllowed } = settings
+  const { keys, skip, costOf, fixedCost, clock, decider, dryRun, onAllowed } = settings
   const budgets = readBudgets(kind, read, settings, rulesFor)
   const { store, localStore, ruleOf, bounded, onStoreError } = budgets
   const refund = readCondition(kind.factory, 'refund', read.callback('refund'))
@@ -66,7 +66,7 @@ export function createLimiter(
   function findCost(attempt: Attempt, rule: RateLimitRule | undefined): unknown {
     if (rule === undefined) return decider.allowed(attempt.request, 'unlimited')
     attempt.rule = rule
-    return ask(attempt, costFor, charge)
+    return fixedCost === undefined ? ask(attempt, costFor, charge) : charge(attempt, fixedCost)
   }
 
   function charge(attempt: Attempt, cost: number): unknown {

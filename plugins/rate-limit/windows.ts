@@ -98,13 +98,13 @@ function windowLimiter(kind: LimiterKind, read: OptionReader<WindowLimitOptions>
 
   return createLimiter(kind, read, (scope, block): RuleSource => {
     let last: WindowRule | undefined
-    function toRule(limit: number): WindowRule | undefined {
-      const { length, boundaries, mode } = calendar(clock)
+    function toRule(limit: number, now?: number): WindowRule | undefined {
+      const { length, boundaries, mode } = calendar(clock, now)
       if (last !== undefined && last.limit === limit && last.boundaries === boundaries) return last
       if (!isLimit(limit)) throw invalidResult(kind.factory, 'limit', VALID_LIMIT, limit)
       return limit === Infinity ? undefined : (last = { kind: 'window', scope, block, limit, length, boundaries, mode })
     }
-    if (typeof limit !== 'function') return () => toRule(limit)
+    if (typeof limit !== 'function') return (_key, _request, now) => toRule(limit, now)
     return (key, request) => andThen(limit(visibleKey(key), request), toRule)
   })
 }

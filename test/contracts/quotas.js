@@ -33,7 +33,7 @@ export function testQuotas(t, createStore) {
   t.test('sliding ends the double spend at a boundary', async (t) => {
     for (const [sliding, extra] of [
       [false, 10],
-      [true, 0],
+      [true, 1],
     ]) {
       const shared = setUp()
       const limiter = rateLimitPerWindow({ limit: 10, window: '1m', sliding, headers: 'ietf', ...shared })
@@ -41,10 +41,11 @@ export function testQuotas(t, createStore) {
       await get()
       shared.clock.advance('59s')
       t.equal(await passing(8), 8)
-      t.equal((await get()).headers.ratelimit, `"api";r=0;t=${sliding ? 6 : 1}`)
+      t.equal((await get()).headers.ratelimit, `"api";r=0;t=${sliding ? 2 : 1}`)
       shared.clock.advance('2s')
       t.equal(await passing(12), extra)
-      shared.clock.advance('58s')
+      // The nine were in a slice that ended 1.5 s after them.
+      shared.clock.advance('59.5s')
       t.equal(await passing(12), 10 - extra)
     }
   })

@@ -7,15 +7,20 @@ import { build } from 'esbuild'
 
 const COMMIT = '6e02cfecefb6fbc2c8289e2cbc09f814cd25d8d5'
 const ROOT = fileURLToPath(new URL('../..', import.meta.url))
+const RBAC = `export { createRbac } from './lib/rbac/rbac.js'; export * from './lib/sql/index.js'`
 
 /**
- * Builds the RBAC service and SQL stores of the first release from git's history, and imports them. A shallow clone or
- * a source archive has no such history: there it reports a skip and returns `undefined`.
+ * Builds what `contents` exports of the first release from git's history, and imports it. A shallow clone or a source
+ * archive has no such history: there it reports a skip and returns `undefined`.
  */
-export async function importFirstRelease(t) {
+export async function importFirstRelease(t, contents = RBAC) {
   let archive
   try {
-    archive = execFileSync('git', ['archive', COMMIT, 'lib'], { cwd: ROOT, maxBuffer: 2 ** 26, stdio: 'pipe' })
+    archive = execFileSync('git', ['archive', COMMIT, 'lib', 'plugins'], {
+      cwd: ROOT,
+      maxBuffer: 2 ** 26,
+      stdio: 'pipe',
+    })
   } catch (error) {
     const skip = `needs a clone with its whole history (${String(error.stderr ?? error.code).trim()})`
     return void t.pass('the first release', { skip })
@@ -23,7 +28,6 @@ export async function importFirstRelease(t) {
   const folder = mkdtempSync(join(tmpdir(), 'ginx-release-'))
   t.teardown(() => rmSync(folder, { recursive: true }))
   execFileSync('tar', ['-x', '-C', folder], { input: archive })
-  const contents = `export { createRbac } from './lib/rbac/rbac.js'; export * from './lib/sql/index.js'`
   const outfile = join(folder, 'release.mjs')
   const nodePaths = [join(ROOT, 'node_modules')]
   await build({

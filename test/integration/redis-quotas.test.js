@@ -4,11 +4,19 @@ import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { isDeepStrictEqual } from 'node:util'
 import fc from 'fast-check'
-import { createMemoryRateLimitStore, rateLimit, rateLimitPerMonth, rateLimitPerWindow } from 'fastify-ginx'
+import {
+  createMemoryRateLimitStore,
+  rateLimit,
+  rateLimitPerDay,
+  rateLimitPerMonth,
+  rateLimitPerWindow,
+} from 'fastify-ginx'
 import { createRedisRateLimitStore } from 'fastify-ginx/redis'
 import { createTestClock } from 'fastify-ginx/testing'
 import t from 'tap'
 import { testQuotas } from '../contracts/quotas.js'
+import { importFirstRelease } from '../helpers/first-release.js'
+import { createApp } from '../helpers/http.js'
 import { connect, hasRedis, startRedis } from '../helpers/redis.js'
 
 const timeout = '20s'
@@ -116,6 +124,35 @@ t.test('quotas on Redis', async (t) => {
       [0, 1, 2].map((kind) => counts.reduce((sum, each) => sum + each[kind], 0)),
       [100, 100, 100],
     )
+    const here = rateLimitPerWindow({ limit: 1000, window: '1h', ...shared, name: 'jobs' })
+    t.match(await here.consume('k'), { allowed: false, remaining: 0 }, 'their block holds in this process too')
+  })
+
+  await t.test('a process of the first release spends the same budgets, also of a blocked key', async (t) => {
+    const sources = ['plugins/rate-limit', 'lib/redis'].map((folder) => `export * from './${folder}/index.js'`)
+    const release = await importFirstRelease(t, sources.join('\n'))
+    if (release === undefined) return
+    // A zone where it is about noon, so that the day cannot end during the test.
+    const hours = new Date().getUTCHours() - 12
+    const timeZone = `Etc/GMT${hours < 0 ? '' : '+'}${hours}`
+    for (const [factory, size] of [
+      [rateLimit, { rps: 0.0001, burst: 4 }],
+      [rateLimitPerDay, { limit: 4, timeZone }],
+    ]) {
+      const store = release.createRedisRateLimitStore({ client, timeout })
+      const app = createApp(t)
+      app.get('/old', { onRequest: release[factory.name]({ ...size, ...shared, store }) }, async () => 'done')
+      app.get('/new', { onRequest: factory({ ...size, ...shared, block: '15m' }) }, async () => 'done')
+      const seen = []
+      for (let turn = 0; turn < 8; turn++) seen.push((await app.inject(turn % 2 ? '/new' : '/old')).statusCode)
+      t.strictSame(seen, [200, 200, 200, 200, 429, 429, 429, 429], factory.name)
+    }
+  })
+
+  await t.test('a store of your own, made from the Redis store, has a deadline', async (t) => {
+    const store = { ...shared.store, take: () => new Promise(() => {}) }
+    const limiter = rateLimit({ rps: 1, ...shared, store })
+    t.match(await limiter.consume('k'), { allowed: false, unavailable: true })
   })
 
   await t.test('while Redis is frozen, peek and consume end and follow onStoreError', async (t) => {

@@ -206,3 +206,9 @@ t.test('bad options are refused at start-up, by name', async (t) => {
     t.throws(() => new Chain().use(factory), { message: factory.name })
   }
 })
+
+t.test('explain shows each kind of limiter', async (t) => {
+  const window = rateLimitPerWindow({ limit: 1, window: '1m', sliding: true })
+  const { app } = await serveBehind(t, monthly(), window, monthly({ dryRun: true }))
+  t.match(String(await explain(app)), /rateLimitPerMonth.*rateLimitPerWindow.*rateLimitPerMonth.*dry/is)
+})

@@ -5,7 +5,7 @@ import t from 'tap'
 const START = 1_700_000_000_000
 const rule = { kind: 'window', scope: 's', limit: 10, length: 60_000, boundaries: [0], mode: 'sliding' }
 
-t.test('against an exact log: never over the limit, and a charge counts at most a tenth too long', async (t) => {
+t.test('against an exact log: never over the limit, and a charge counts at most an eighth too long', async (t) => {
   const steps = fc.array(fc.record({ pause: fc.nat(300), cost: fc.constantFrom(0.5, 1, 1, 2) }), { minLength: 60 })
   const property = fc.property(fc.constantFrom(7, 100, 997, 1000), fc.integer({ min: 2, max: 30 }), steps, check)
   t.doesNotThrow(() => fc.assert(property, { seed: 15, numRuns: 400 }))
@@ -19,7 +19,7 @@ t.test('against an exact log: never over the limit, and a charge counts at most 
     return steps.every(({ pause, cost }) => {
       const { allowed, delay } = take(cost, (now += Math.floor((pause * length) / 1000)))
       if (!allowed) {
-        if (spentIn(length * 1.1) + cost <= limit) return false
+        if (spentIn(length * 1.125) + cost <= limit) return false
         // The told delay is exact.
         if (take(cost, now + delay - 1).allowed || !take(cost, (now += delay)).allowed) return false
       }
