@@ -13,6 +13,13 @@ t.test('Vitest', async (t) => {
   t.match(await passes(t, project(), 'vitest run --globals --root .'), /Tests +13 passed/)
 })
 
+t.test('Jest with ts-jest', async (t) => {
+  const folder = project()
+  writeFileSync(join(folder, 'package.json'), '{}')
+  cpSync(join(HOME, 'fixtures/nestjs/tsconfig.json'), join(folder, 'tsconfig.json'))
+  t.match(await passes(t, folder, 'jest --runInBand'), /Tests: +13 passed/)
+})
+
 t.test('Jest with Babel', async (t) => {
   const folder = project()
   compile(folder)
