@@ -110,7 +110,8 @@ export function testQuotas(t, createStore) {
       const limiter = make(setUp())
       const { passing } = await serveBehind(t, limiter)
       const key = '::ffff:127.0.0.1'
-      for (const _ of [1, 2]) t.match(await limiter.peek(key), { key: /^127/, remaining: 3, retryAfter: 0 })
+      for (let turn = 0; turn < 2; turn++)
+        t.match(await limiter.peek(key), { key: /^127/, remaining: 3, retryAfter: 0 })
       t.match(await limiter.consume(key, 2), { allowed: true, remaining: 1, retryAfter: 0 })
       t.match(await limiter.consume(key, 2), { allowed: false, remaining: 1 })
       t.equal(await passing(2), 1)

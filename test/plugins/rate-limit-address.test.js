@@ -55,7 +55,7 @@ t.test('a forwarding header that Fastify ignores gives one warning an app', asyn
     await t.test(why, async (t) => {
       const warnings = collectWarnings(t, 'GINX_PROXY_NOT_TRUSTED')
       const app = createApp(t, { trustProxy }).register(chain.build())
-      for (const _ of [1, 2]) await app.inject({ url: '/', headers })
+      for (let turn = 0; turn < 2; turn++) await app.inject({ url: '/', headers })
       t.equal((await warnings()).filter((message) => message.includes('trustProxy')).length, count)
     })
   }

@@ -29,7 +29,7 @@ t.test('one decision a request, in a chain, as a plugin and on a route', async (
     (app) => app.get('/', { onRequest: rateLimit(options) }, async () => 'done'),
   ]) {
     const app = install(createApp(t))
-    for (const _ of [1, 2]) await app.inject('/')
+    for (let turn = 0; turn < 2; turn++) await app.inject('/')
     const common = { request: '/', step: 'rateLimit', name: 'login', dryRun: false }
     t.strictSame(
       seen.splice(0).map((decision) => ({ ...decision, request: decision.request.url })),
@@ -71,7 +71,7 @@ t.test('each way through has its reason, and a dry run reports the same and refu
 t.test('a dry run writes no header and calls no callback', async (t) => {
   const options = { dryRun: true, headers: 'both', onLimited: () => t.fail(), onAllowed: () => t.fail() }
   const { get } = await serveBehind(t, daily(options), concurrencyLimit({ max: 1, ...options }))
-  for (const _ of [1, 2]) {
+  for (let turn = 0; turn < 2; turn++) {
     const response = await get()
     t.strictSame([response.statusCode, limitHeaders(response)], [200, {}])
   }
