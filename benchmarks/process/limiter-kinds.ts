@@ -14,7 +14,6 @@ export const LIMITERS = {
 } satisfies Record<string, (options?: LimiterOptions) => RateLimiter>
 
 export type LimiterKind = keyof typeof LIMITERS
-export const LIMITER_KINDS = Object.keys(LIMITERS) as LimiterKind[]
 
 export function addressOf(client: number): string {
   return [10, client >> 16, (client >> 8) & 255, client & 255].join('.')

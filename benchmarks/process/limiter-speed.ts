@@ -1,15 +1,16 @@
-// Prints the microseconds that `consume` takes in each round, for each kind of limiter and for rate-limiter-flexible:
-// `limiter-speed.js memory|redis <rounds>`.
+// Prints the microseconds that `consume` takes in each round, for one kind of limiter and for rate-limiter-flexible:
+// `limiter-speed.js memory|redis <kind> <rounds>`.
 import { tmpdir } from 'node:os'
 import { createRedisRateLimitStore } from 'fastify-ginx/redis'
 import { Redis } from 'ioredis'
 import { RateLimiterMemory, RateLimiterRedis } from 'rate-limiter-flexible'
 import { CLIENT_CORE, freePort, start } from '../processes.js'
 import { interleave } from '../statistics.js'
-import { addressOf, LIMIT, LIMITER_KINDS, LIMITERS, WINDOW_SECONDS } from './limiter-kinds.js'
+import { addressOf, LIMIT, LIMITERS, WINDOW_SECONDS, type LimiterKind } from './limiter-kinds.js'
 
-const isRedis = process.argv[2] === 'redis'
-const [CALLS, AT_ONCE] = isRedis ? [10_000, 50] : [200_000, 1]
+const [store, kind, rounds] = process.argv.slice(2) as [string, LimiterKind, string]
+const isRedis = store === 'redis'
+const [CALLS, AT_ONCE] = isRedis ? [6000, 50] : [200_000, 1]
 const keys = Array.from({ length: 3000 }, (_, client) => addressOf(client))
 
 async function startRedis(): Promise<Redis> {
@@ -22,13 +23,13 @@ async function startRedis(): Promise<Redis> {
 const client = isRedis ? await startRedis() : undefined
 const shared = client && { name: 'bench', store: createRedisRateLimitStore({ client, timeout: '10s' }) }
 const size = { points: LIMIT, duration: WINDOW_SECONDS }
-const limiters: Record<string, { consume(key: string): Promise<unknown> }> = {
+const limiters = {
   peer: client ? new RateLimiterRedis({ ...size, storeClient: client }) : new RateLimiterMemory(size),
-  ...Object.fromEntries(LIMITER_KINDS.map((kind) => [kind, LIMITERS[kind](shared)])),
+  ours: LIMITERS[kind](shared),
 }
 
-async function measure(name: string): Promise<number> {
-  const limiter = limiters[name]!
+async function measure(name: keyof typeof limiters): Promise<number> {
+  const limiter = limiters[name]
   let calls = 0
   async function caller(): Promise<void> {
     while (calls < CALLS) await limiter.consume(keys[calls++ % keys.length]!)
@@ -38,6 +39,6 @@ async function measure(name: string): Promise<number> {
   return ((performance.now() - startedAt) * 1000) / CALLS
 }
 
-await interleave(Object.keys(limiters), 1, measure)
-const results = await interleave(Object.keys(limiters), Number(process.argv[3]), measure)
+await interleave(['ours', 'peer'], 2, measure)
+const results = await interleave(['ours', 'peer'], Number(rounds), measure)
 process.stdout.write(JSON.stringify(results), () => process.exit())

@@ -1,5 +1,6 @@
 import type { Suite } from '../suite.js'
 import { HTTP_SUITES } from './http.js'
+import { quotaKeys, quotasInMemory, quotasOnRedis, twoLimiters } from './limiters.js'
 import { cacheMemory, growth, limiterMemory, permissions } from './process.js'
 import { policyFile, tenants } from './rbac.js'
 
@@ -8,6 +9,10 @@ export const SUITES: Record<string, Suite> = {
   permissions,
   tenants,
   policy: policyFile,
+  limiters: twoLimiters,
+  quotas: quotasInMemory,
+  'quotas-redis': quotasOnRedis,
+  'quota-keys': quotaKeys,
   memory: limiterMemory,
   entries: cacheMemory,
   growth,
