@@ -5,7 +5,7 @@ export const MAX_DEPTH = 32
 export const DEFAULT_MAX_ENTRIES = 6_000_000
 
 /** How many entries each part of a file counts as. An entry costs up to about 80 bytes of heap, from file to store. */
-export const WEIGHT = { key: 1, value: 2, list: 1, map: 8, yamlMark: 4, yamlBreak: 1, yamlDocument: 32 } as const
+export const WEIGHT = { key: 1, value: 2, list: 1, map: 8, yamlMark: 4, yamlBreak: 2, yamlDocument: 32 } as const
 
 const CHARACTERS_AN_ENTRY = 16
 /** What is under these keys counts twice: a tenant has an index of its members, and a pattern is compiled. */

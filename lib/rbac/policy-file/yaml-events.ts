@@ -27,7 +27,7 @@ export function readEvents(text: string, maxEntries: number): Event[] {
 
 /** The parser keeps every event until it ends, and a piece for every line and escape, so count those beforehand. */
 function weighPunctuation(text: string, scale: Scale): void {
-  for (const marks = /[-?:](?=\s)|[,[{\n\\]|''/g; marks.test(text);) {
+  for (const marks = /[-?:](?=[\s,[\]{}])|:(?<=["'\]}]\s*:)|[,[{\n\\]|''/g; marks.test(text);) {
     const offset = marks.lastIndex - 1
     scale.add(`\n\\'`.includes(text.charAt(offset)) ? WEIGHT.yamlBreak : WEIGHT.yamlMark, offset)
     if (text.startsWith('\n---', offset) || text.startsWith('\n...', offset)) scale.add(WEIGHT.yamlDocument, offset)

@@ -239,6 +239,8 @@ t.test('in a small heap, a file loads or is refused, and the process lives', asy
     write('escapes.json', `{"x-a": "${'\\"'.repeat(7_000_000)}"}`),
     write('spaces.json', `{${' '.repeat(7_000_000)}}`),
     write('documents.yaml', 'a\n...\n'.repeat(1_000_000)),
+    write('pairs.yaml', `x-a: [${'"a":b,'.repeat(1_000_000)}]`),
+    write('folded.yaml', `x-a: a\n${' ab\n'.repeat(4_000_000)}`),
     write('lists.json', `[${'[],'.repeat(6_000_000)}]`),
     write('strings.json', JSON.stringify({ 'x-a': range(1000, (n) => n + '\n'.repeat(4000)) })),
     write('numbers.json', JSON.stringify({ roles: { a: {} }, users: numbered }).replaceAll(',', ',\r\n')),
@@ -250,5 +252,5 @@ t.test('in a small heap, a file loads or is refused, and the process lives', asy
     }`
   const flags = ['--max-old-space-size=96', '--input-type=module', '-e', program]
   const { stdout } = await promisify(execFile)(process.execPath, [...flags, ...files])
-  t.match(stdout.trim().split('\n'), [...Array(7).fill(/more than 6,000,000 entries/), 'loaded', 'loaded'])
+  t.match(stdout.trim().split('\n'), [...Array(9).fill(/more than 6,000,000 entries/), 'loaded', 'loaded'])
 })
