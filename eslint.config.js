@@ -29,7 +29,7 @@ const forbid = (files, ...patterns) => ({
 })
 
 export default defineConfig(
-  { ignores: ['dist', 'build', '.tap', 'coverage', 'test/fixtures'] },
+  { ignores: ['dist', 'build', '.tap', 'coverage', 'test/fixtures', 'integrations/{build,.tap}'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   {

@@ -87,10 +87,14 @@ export function hooksOfRoute(context: RouteContext, name: HookName): { inherited
   return { inherited, own: bound.slice(inherited.length) }
 }
 
-/** Whether another plugin may have wrapped the route's own hooks with nothing of ours there to see it. */
-export function mayHideHooks(context: RouteContext): boolean {
+/** Whether another plugin may have changed the route with nothing of ours there to see it. */
+export function mayHaveChanged(context: RouteContext): boolean {
   if (declarationOf(context.config) !== undefined) return false
+  return hooksOf(context.server)?.onRoute.some((hook) => !recorders.has(hook)) ?? true
+}
+
+/** Whether such a plugin may have wrapped the route's own hooks. */
+export function mayHideHooks(context: RouteContext): boolean {
   const own = REQUEST_HOOKS.flatMap((name) => hooksOfRoute(context, name).own)
-  const isWatched = hooksOf(context.server)?.onRoute.some((hook) => !recorders.has(hook)) ?? true
-  return isWatched && own.length > 0 && !own.some(markOf)
+  return mayHaveChanged(context) && own.length > 0 && !own.some(markOf)
 }

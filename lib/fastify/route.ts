@@ -8,7 +8,15 @@ import {
   type HookName,
   type RouteContext,
 } from './internals.js'
-import { declarationOf, hooksOfRoute, markOf, mayHideHooks, REQUEST_HOOKS, type Mark } from './own-hooks.js'
+import {
+  declarationOf,
+  hooksOfRoute,
+  markOf,
+  mayHaveChanged,
+  mayHideHooks,
+  REQUEST_HOOKS,
+  type Mark,
+} from './own-hooks.js'
 import { listRoutes } from './route-list.js'
 
 /** What is known of a route, as one object for its lifetime. What cannot be found out has the value that is safe. */
@@ -21,6 +29,8 @@ export interface Route {
   /** Whether it has an `onSend` hook beside this package's, and the one with which Fastify empties a HEAD response. */
   readonly hasForeignSendHook: boolean
   readonly isHandlerWrapped: boolean
+  /** Whether its handler may be another plugin's wrapper, which nothing of ours can get behind. */
+  readonly mayHideHandler: boolean
   /** The `preHandler` of ours that nothing follows but the handler. `'hidden'`: the route's only one, behind a wrapper. */
   readonly lastHook: Mark | 'hidden' | undefined
 }
@@ -29,6 +39,7 @@ const UNKNOWN = {
   hasDefaultErrorHandler: true,
   hasSerializationHook: true,
   hasForeignSendHook: true,
+  mayHideHandler: true,
   lastHook: undefined,
 }
 
@@ -54,6 +65,7 @@ function inspect(context: RouteContext): Pick<Route, keyof typeof UNKNOWN> {
     hasDefaultErrorHandler: isDefaultErrorHandler(context.errorHandler),
     hasSerializationHook: context.preSerialization !== null,
     hasForeignSendHook: foreignSendHooks > Number(isGeneratedRoute(context)),
+    mayHideHandler: mayHaveChanged(context),
     lastHook: context.config.url === undefined ? undefined : lastHookOf(context),
   }
 }

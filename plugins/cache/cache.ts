@@ -16,7 +16,7 @@ import {
   type MiddlewareSpec,
   type StepRun,
 } from '../../lib/contract/index.js'
-import { mayBeNestRoute, muteReply } from '../../lib/fastify/index.js'
+import { mayBeNestRoute, muteReply, routeOf } from '../../lib/fastify/index.js'
 import { createFailureLog, hasAnswered } from '../../lib/request/index.js'
 import { extendStep } from '../../lib/run/index.js'
 import type { CacheCounts, Context } from './context.js'
@@ -50,6 +50,8 @@ export interface CacheMiddleware extends Middleware {
 export function cache(options?: CacheOptions): CacheMiddleware {
   const context = createContext(readSettings(options))
   const { settings, entries, flights, refreshes, counts } = context
+  const warnOfNest = warnOnce('GINX_CACHE_NESTJS')
+  const warnOfWrappers = warnOnce('GINX_CACHE_HANDLER_UNSEEN')
 
   async function invalidateAll(selectors: CacheSelector[]): Promise<void> {
     // A flight's tags are not known until it lands.
@@ -78,11 +80,13 @@ export function cache(options?: CacheOptions): CacheMiddleware {
       if (!(data instanceof Lookup) || data.stage !== 'open' || settings.manual) return undefined
       if (!isLastCache(request, data)) return data.yield()
       if (mayBeNestRoute(request)) {
-        context.warnOfNest(NEST_ADVICE)
+        warnOfNest(NEST_ADVICE)
         return data.bypass('nestjs', 'NestJS runs its guards inside the handler; see manual')
       }
       const pending = data.start()
-      if (pending !== undefined || data.miss !== undefined) followToEnd(request, step)
+      if (pending === undefined && data.miss === undefined) return undefined
+      if (routeOf(request).mayHideHandler) warnOfWrappers(wrapperAdvice(request))
+      followToEnd(request, step)
       return pending
     },
     onSend(request, reply, payload, { data }) {
@@ -152,6 +156,10 @@ const NEST_ADVICE =
   'cache: NestJS runs its guards inside the handler, where a hit would skip them, so its routes are not cached. ' +
   'Use cache({ manual: true }) and call serve() from an interceptor: see docs/integrations/nestjs.md'
 
+const wrapperAdvice = (request: FastifyRequest): string =>
+  `cache: ${routeOf(request).url} was declared before any chain had loaded, so a hit would skip a check that another ` +
+  "plugin's onRoute hook has put around its handler. Await the registration of a chain, even an empty one, first"
+
 function createContext(settings: Settings): Context {
   const counts = { hits: 0, misses: 0, stale: 0, bypasses: 0, coalesced: 0, revalidated: 0, stored: 0, errors: 0 }
   const logFailure = createFailureLog('cache failed', settings.clock)
@@ -161,7 +169,7 @@ function createContext(settings: Settings): Context {
     return undefined
   })
   const [flights, refreshes] = [new Flights(settings.clock), new Refreshes(entries.report)]
-  return { settings, entries, flights, refreshes, counts, warnOfNest: warnOnce('GINX_CACHE_NESTJS') }
+  return { settings, entries, flights, refreshes, counts }
 }
 
 /** One cache serves a request: the one nearest to the route, whose options know the route best. */

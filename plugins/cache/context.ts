@@ -30,5 +30,4 @@ export interface Context {
   readonly flights: Flights
   readonly refreshes: Refreshes
   readonly counts: CacheCounts
-  readonly warnOfNest: (message: string) => void
 }

@@ -111,3 +111,26 @@ t.test('a route that cannot be read takes the safe side, with one warning', asyn
   t.strictSame([(await app.inject('/cached')).body, (await app.inject('/cached')).body], ['1', '2'])
   t.match(await warnings(), { length: 1, 0: "cannot read a route's hooks" })
 })
+
+t.test(
+  'a hit comes after a check that a plugin puts around the handler, or the cache says that it cannot',
+  async (t) => {
+    const warnings = collectWarnings(t, 'GINX_CACHE_HANDLER_UNSEEN')
+    async function statusAfterOneVisit(hasChain) {
+      const app = Fastify()
+      t.teardown(() => app.close())
+      app.addHook('onRoute', (route) => {
+        const { handler } = route
+        route.handler = (request, reply) => (request.headers.pass ? handler(request, reply) : reply.code(403).send())
+      })
+      if (hasChain) await app.register(new ginx.Chain().build())
+      app.get('/report', new ginx.Chain().use(ginx.cache()).routeOptions(), async () => 'secret')
+      await app.inject({ url: '/report', headers: { pass: 'yes' } })
+      return (await app.inject('/report')).statusCode
+    }
+    t.equal(await statusAfterOneVisit(true), 403)
+    t.strictSame(await warnings(), [])
+    await statusAfterOneVisit(false)
+    t.match(await warnings(), { length: 1, 0: '/report was declared before any chain had loaded' })
+  },
+)
