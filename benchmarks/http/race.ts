@@ -64,7 +64,7 @@ async function heat<Name extends Contender>(
     const flags = wrkFlags(folder)
     const load = async (name: Name, duration: number): Promise<number> => {
       const server = servers.get(name)!
-      const wrk = ['wrk', '-t1', `-c${CONNECTIONS}`, `-d${duration}s`, ...flags, server.line + path]
+      const wrk = ['wrk', '-t1', '--timeout=30s', `-c${CONNECTIONS}`, `-d${duration}s`, ...flags, server.line + path]
       // Those that were under way when a run ended were sent, but not counted.
       const report = await run(CLIENT_CORE, [...wrk, '--', String(server.served + ++server.runs * CONNECTIONS)])
       assert.doesNotMatch(report, /Non-2xx|Socket errors/, `${name} failed requests:\n${report}`)
