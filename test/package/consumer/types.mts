@@ -1,4 +1,6 @@
 // Compiled against the installed package, under `strict` and without `skipLibCheck`. Never run.
+import helmet from '@fastify/helmet'
+import swagger from '@fastify/swagger'
 import type { JsonSchemaToTsProvider } from '@fastify/type-provider-json-schema-to-ts'
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
 import * as ginx from 'fastify-ginx'
@@ -59,6 +61,14 @@ http2.get('/', { preHandler: guard }, async (request, reply) =>
   ginx.abortWithError(reply, 400, ginx.requireUserId(request)),
 )
 await assertGuarded(http2)
+
+// The adapters keep a plugin's options, and a document's type.
+chain.use(ginx.fromPlugin(helmet, { global: true })).use(ginx.fromPlugin(import('@fastify/helmet'), { global: true }))
+// @ts-expect-error: an option of the wrong type
+ginx.fromPlugin(helmet, { global: 'yes' })
+app.get('/', { onRequest: ginx.fromConnect((req, res, next) => (req.url ? next() : res.end())) }, async () => 'ok')
+await app.register(swagger, { openapi: {}, transformObject: (document) => ginx.withSecurity(app, document) })
+typeOf(ginx.withSecurity(http2, { openapi: '3.1.0' }).openapi).is<string>(true)
 
 typeOf(await retry(async ({ attempt }) => attempt)).is<number>(true)
 export { createRedisRateLimitStore, createSqliteRbacStore }
