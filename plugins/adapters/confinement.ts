@@ -51,6 +51,8 @@ export class Confinement {
     const problem = `${this.spec.name} ${what}, which cannot be kept to the requests that reach its step`
     const error = new GinxError('GINX_PLUGIN_ESCAPES', `fromPlugin: ${problem}; ${fix}`)
     this.scope.after((earlier) => Promise.reject(earlier ?? error))
+    // Any later `after` callback may swallow that.
+    this.scope.addHook('onReady', () => Promise.reject(error))
   }
 }
 

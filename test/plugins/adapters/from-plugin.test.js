@@ -3,7 +3,18 @@ import helmet from '@fastify/helmet'
 import fastifyRateLimit from '@fastify/rate-limit'
 import fp from 'fastify-plugin'
 import t from 'tap'
-import { Chain, cors, corsPlugin, explain, fromPlugin, headerExists, pathIs, recovery, timeout } from 'fastify-ginx'
+import {
+  cache,
+  Chain,
+  cors,
+  corsPlugin,
+  explain,
+  fromPlugin,
+  headerExists,
+  pathIs,
+  recovery,
+  timeout,
+} from 'fastify-ginx'
 import { recordStep, runMiddleware } from 'fastify-ginx/testing'
 import { createApp, createGate } from '../../helpers/http.js'
 import { captureLog } from '../../helpers/log.js'
@@ -80,6 +91,32 @@ for (const [way, pluginOf] of Object.entries(WAYS)) {
     })
   }
 }
+
+for (const way of ['a shared plugin', 'an awaited import, two deep', 'onRoute']) {
+  t.test(`a cache hit comes after the preHandler guard of ${way}`, async (t) => {
+    const guard = async (request, reply) => (request.headers['x-on'] ? undefined : reply.code(403).send())
+    const plugin = WAYS[way]((name) => (name === 'preHandler' ? guard : async () => {}))
+    const chain = new Chain().use(cache({ ttl: '1m' })).use(fromPlugin(plugin))
+    const [, hit, refused] = await runMiddleware(chain, [{ headers: ON }, { headers: ON }, '/'], {
+      handler: () => 'text',
+    })
+    t.same([hit.headers['x-cache'], refused.statusCode, refused.body], ['HIT', 403, ''])
+  })
+}
+
+t.test("a chain in an inner scope guards the plugin's routes, and leaves other scopes alone", async (t) => {
+  const ran = []
+  const plugin = named((scope) => {
+    addHooks(scope, (name) => async () => void ran.push(name))
+    scope.register(async (own) => void own.get('/own', ok))
+  })
+  const chain = new Chain().use(fromPlugin(plugin)).unless(isOn, async (_request, reply) => reply.code(403).send())
+  const app = createApp(t).get('/outer', ok)
+  app.register(async (scope) => void scope.register(chain.build()), { prefix: '/inner' })
+  t.same([(await app.inject({ url: '/outer', headers: ON })).statusCode, ran], [200, []])
+  t.equal((await app.inject('/inner/own')).statusCode, 403)
+  t.equal((await app.inject({ url: '/inner/own', headers: ON })).statusCode, 200)
+})
 
 t.test('requests in flight together keep their own verdicts', async (t) => {
   const gate = createGate()
@@ -181,6 +218,7 @@ t.test('what cannot be kept to the step is refused at start-up, by name', async 
     ['calls setErrorHandler()', (scope) => void scope.setErrorHandler(ok)],
     ['calls setNotFoundHandler()', (scope) => void scope.setNotFoundHandler(ok)],
     ['calls setReplySerializer()', (scope) => void scope.register(fp(async (s) => void s.setReplySerializer(String)))],
+    ['calls setGenReqId()', (scope) => void scope.setGenReqId(String).after((_ignored) => {})],
     ['replaces addHook()', (scope) => void (scope.addHook = ok)],
     ['replaces the parser of application/json', (scope) => void scope.addContentTypeParser('application/json', ok)],
     ['registers a chain', (scope) => void scope.register(corsPlugin, { origins: '*' })],
