@@ -37,6 +37,8 @@ export async function importFirstRelease(t, contents = RBAC) {
     bundle: true,
     platform: 'node',
     format: 'esm',
+    // For bundled CommonJS packages.
+    banner: { js: `const require = (await import('node:module')).createRequire(import.meta.url)` },
   })
   return import(pathToFileURL(outfile))
 }
