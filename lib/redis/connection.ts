@@ -29,6 +29,9 @@ const PROBE_INTERVAL = 5000
 /** The longest that hurrying the replicas may hold up the connection. An idle server can add 100 ms. */
 const HURRY_TIMEOUT = 10
 
+/** Calls are written this many at a time, so that the server works on them while this process makes more. */
+const CALLS_PER_WRITE = 16
+
 /** Stores share a client, and its settings need one warning. */
 const warnedClients = new WeakSet<RedisClient>()
 
@@ -36,10 +39,11 @@ interface Call {
   reject(error: Error): void
 }
 
-/** The calls made in one turn of the event loop. They share a write to the socket and a timer. */
+/** The calls made in one turn of the event loop. They share writes to the socket, and a timer. */
 interface Batch {
   readonly unanswered: Set<Call>
   timer: NodeJS.Timeout | undefined
+  releaseWrites: (() => void) | undefined
 }
 
 /** Runs scripts on a user's client: each call ends in time, and an outage leaves a bounded backlog. */
@@ -126,18 +130,19 @@ export class Connection {
         if (isUnknownScript(error)) this.#driver.eval(script.source, keys, args).then(succeed, fail)
         else fail(error)
       })
-      batch.unanswered.add(call)
+      if (batch.unanswered.add(call).size % CALLS_PER_WRITE !== 0) return
+      batch.releaseWrites?.()
+      batch.releaseWrites = this.#driver.holdWrites()
     })
   }
 
   #openBatch(): Batch {
-    const batch: Batch = { unanswered: new Set(), timer: undefined }
-    const releaseWrites = this.#driver.holdWrites()
+    const batch: Batch = { unanswered: new Set(), timer: undefined, releaseWrites: this.#driver.holdWrites() }
     // A busy event loop must not look like a slow server: time starts when the calls are written, and replies that
     // arrived in the meantime are read before any call is given up.
     setImmediate(() => {
       this.#batch = undefined
-      releaseWrites?.()
+      batch.releaseWrites?.()
       if (batch.unanswered.size === 0) return
       batch.timer = setTimeout(() => setImmediate(() => this.#giveUp(batch)), this.timeout)
     })

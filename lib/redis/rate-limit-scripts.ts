@@ -18,14 +18,15 @@ export const VERDICT = { tooLate: -1, refused: 0, allowed: 1, blocked: 2 }
 
 // A call that its sender has given up may still run: from a frozen server's buffer, or sent again by the client.
 const CHECK_DEADLINE = `
-if now > tonumber(ARGV[2]) then return { ${VERDICT.tooLate}, now } end`
+if now > ARGV[2] + 0 then return { ${VERDICT.tooLate}, now } end`
 
+// Adding zero reads a number in a third of the time that `tonumber` takes.
 const LOAD = `
-local cost, capacity, patience = tonumber(ARGV[1]), tonumber(ARGV[4]), 0
+local cost, capacity, patience = ARGV[1] + 0, ARGV[4] + 0, 0
 local stored, updatedAt, resetAt = string.match(redis.call('GET', KEYS[1]) or '', '^(%S+) (%d+) (%d+)$')
 local blockEnd = 0
-if stored and #updatedAt > 13 then blockEnd, updatedAt = tonumber(updatedAt:sub(1, -14)), updatedAt:sub(-13) end
-updatedAt, resetAt = tonumber(updatedAt) or 0, tonumber(resetAt) or 0
+if stored and #updatedAt > 13 then blockEnd, updatedAt = updatedAt:sub(1, -14) + 0, updatedAt:sub(-13) end
+updatedAt, resetAt = stored and updatedAt + 0 or 0, stored and resetAt + 0 or 0
 local function exactly(units) return units == 0 and '0' or string.format(units % 1 == 0 and '%d' or '%.17g', units) end`
 
 const CHARGE = `
@@ -35,10 +36,11 @@ local due = allowed and cost or ARGV[3] == 'force' and math.min(cost, left()) or
 if due > 0 then spend(due) end
 
 local verdict = allowed and ${VERDICT.allowed} or blockEnd > now and ${VERDICT.blocked} or ${VERDICT.refused}
-local remaining = math.max(0, math.floor(left() + ${TOLERANCE}))
+local remaining = left() + ${TOLERANCE}
+remaining = remaining > 0 and remaining - remaining % 1 or 0
 local reply = { verdict, now, remaining, delay, wholeAt() }
 if not allowed then
-  if blockEnd <= now then blockEnd = now + (tonumber(ARGV[3]) or 0) end
+  if blockEnd <= now then blockEnd = now + (ARGV[3] == 'force' and 0 or ARGV[3]) end
   reply[4] = math.max(timeToFit(cost > 0 and cost or 1), blockEnd - now)
   reply[5] = math.max(reply[5], blockEnd)
   if blockEnd > now then reply[3] = 0 end
@@ -47,7 +49,7 @@ end`
 // Every write sets the expiry, which also repairs a key that has lost it.
 const SAVE = `
 local amount, time, ends = state()
-local expiresAt = math.max(ends, blockEnd)
+local expiresAt = blockEnd > ends and blockEnd or ends
 if expiresAt > now then
   local value = blockEnd > now and string.format('%s %d%013d %d', amount, blockEnd, time, ends)
     or string.format('%s %d %d', amount, time, ends)
@@ -67,8 +69,8 @@ function scriptsFor(meter: string, refund: string, addToReply = ''): Scripts {
 /** Further arguments: rps, wait. The amount is the tokens left. */
 export const BUCKET = scriptsFor(
   `
-local rps, tokens = tonumber(ARGV[5]), tonumber(stored)
-patience = tonumber(ARGV[6])
+local rps, tokens = ARGV[5] + 0, tonumber(stored)
+patience = ARGV[6] + 0
 if not tokens or now >= resetAt then tokens = capacity
 else tokens = math.min(capacity, tokens + math.max(0, now - updatedAt) * rps / 1000) end
 
@@ -87,12 +89,12 @@ local function state() return exactly(tokens), now, wholeAt() end`,
 /** Further arguments: length, then the boundaries, or none for an anchored window. The amount is the units used. */
 export const FIXED_WINDOW = scriptsFor(
   `
-local length, used, ends = tonumber(ARGV[5]), tonumber(stored) or 0, tonumber(ARGV[6])
+local length, used, ends = ARGV[5] + 0, tonumber(stored) or 0, ARGV[6] and ARGV[6] + 0
 if not ends then
   ends = used > 0 and now < resetAt and math.min(resetAt, now + length) or now + length
 else
   local index = 6
-  while ends <= now and index < #ARGV do index = index + 1; ends = tonumber(ARGV[index]) end
+  while ends <= now and index < #ARGV do index = index + 1; ends = ARGV[index] + 0 end
   if index == 6 or ends <= now then ends = ends + (math.floor((now - ends) / length) + 1) * length end
 end
 if resetAt < ends then used = 0 end
@@ -103,7 +105,7 @@ local function spend(units) used = used + units end
 local function wholeAt() return ends end
 local function state() return exactly(used), now, used > 0 and ends or now end`,
   `
-if resetAt ~= tonumber(ARGV[3]) then return end
+if resetAt ~= ARGV[3] + 0 then return end
 used = math.max(0, used - cost)`,
 )
 
@@ -113,7 +115,7 @@ used = math.max(0, used - cost)`,
  */
 export const SLIDING_WINDOW = scriptsFor(
   `
-local length, latest = tonumber(ARGV[5]), math.min(updatedAt, now)
+local length, latest = ARGV[5] + 0, math.min(updatedAt, now)
 local function sliceOf(time) return math.floor(time * ${SLICES} / length) end
 local function expiryOf(index)
   if index == 1 then return latest + length end
@@ -151,7 +153,7 @@ local function state()
   return #log > 0 and table.concat(log, ',') or '0', latest, ends
 end`,
   `
-local index = sliceOf(latest) - sliceOf(tonumber(ARGV[2])) + 1
+local index = sliceOf(latest) - sliceOf(ARGV[2] + 0) + 1
 if not log[index] then return end
 log[index] = math.max(0, log[index] - cost)`,
   `reply[6] = now + timeToFit(remaining + 1)`,
