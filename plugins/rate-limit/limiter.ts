@@ -26,6 +26,9 @@ interface Attempt extends Visit {
   decision: RateLimitDecision
 }
 
+/** The options that may be functions of the user's, which can fail or take time before the store is asked. */
+const QUESTIONS = ['skip', 'key', 'limit', 'limits', 'cost']
+
 /** What buckets and windows have in common: everything but their rules. */
 export function createLimiter(
   kind: LimiterKind,
@@ -34,7 +37,7 @@ export function createLimiter(
   maxWaiting = 0,
 ): RateLimiter {
   const settings = readSettings(kind.factory, read)
-  const { keys, skip, costOf, fixedCost, clock, decider, dryRun, onAllowed } = settings
+  const { keys, skip, costOf, clock, decider, dryRun, onAllowed } = settings
   const budgets = readBudgets(kind, read, settings, rulesFor)
   const { store, localStore, ruleOf, bounded, onStoreError } = budgets
   const refund = readCondition(kind.factory, 'refund', read.callback('refund'))
@@ -42,6 +45,7 @@ export function createLimiter(
   const room = maxWaiting > 0 ? new WaitingRoom({ capacity: maxWaiting, onSize: settings.onQueueSize }) : undefined
   const logFailure = createFailureLog('rate limit store failed', clock)
   const ask = createAsk<Attempt>(settings)
+  const asksNothing = !dryRun && !QUESTIONS.some((option) => typeof Reflect.get(read.values, option) === 'function')
 
   const isSkipped = ({ request, reply }: Attempt): MaybePromise<boolean> => evaluate(skip!, request, reply)
   const keyFor = ({ request }: Attempt): MaybePromise<string> => keys.of(request)
@@ -51,7 +55,18 @@ export function createLimiter(
   function onRequest(request: FastifyRequest, reply: FastifyReply, step: StepRun<Attempt>): unknown {
     if (isBackground(request)) return
     const attempt: Attempt = { request, reply, step, key: '', rule: undefined!, cost: 0, store, decision: undefined! }
+    if (asksNothing) return chargeAtOnce(attempt)
     return skip === undefined ? findKey(attempt, false) : ask(attempt, isSkipped, findKey)
+  }
+
+  /** The next three stages in one, for the usual limiter. */
+  function chargeAtOnce(attempt: Attempt): unknown {
+    const { request } = attempt
+    attempt.key = keys.of(request) as string
+    const rule = ruleOf(attempt.key, request) as RateLimitRule | undefined
+    if (rule === undefined) return decider.allowed(request, 'unlimited')
+    attempt.rule = rule
+    return charge(attempt, costOf(request) as number)
   }
 
   function findKey(attempt: Attempt, isSkipped: boolean): unknown {
@@ -66,7 +81,7 @@ export function createLimiter(
   function findCost(attempt: Attempt, rule: RateLimitRule | undefined): unknown {
     if (rule === undefined) return decider.allowed(attempt.request, 'unlimited')
     attempt.rule = rule
-    return fixedCost === undefined ? ask(attempt, costFor, charge) : charge(attempt, fixedCost)
+    return ask(attempt, costFor, charge)
   }
 
   function charge(attempt: Attempt, cost: number): unknown {
@@ -77,12 +92,12 @@ export function createLimiter(
     } catch (error) {
       return onStoreFailure(attempt, error)
     }
-    return isThenable(decision) ? decideLater(attempt, decision) : decide(attempt, decision)
+    return isThenable(decision) ? decideLater(attempt, decision) : decide(attempt, decision, !asksNothing)
   }
 
   function decideLater(attempt: Attempt, decision: PromiseLike<RateLimitDecision>): Promise<unknown> {
     return Promise.resolve(bounded(decision)).then(
-      (settled) => decide(attempt, settled),
+      (settled) => decide(attempt, settled, true),
       (error) => onStoreFailure(attempt, error),
     )
   }
@@ -99,12 +114,12 @@ export function createLimiter(
     return dryRun ? undefined : abortWithError(reply, 503, 'rate limiter unavailable')
   }
 
-  function decide(attempt: Attempt, decision: RateLimitDecision): unknown {
+  function decide(attempt: Attempt, decision: RateLimitDecision, mayHaveWaited: boolean): unknown {
     const fault = faultOf(decision)
     if (fault !== undefined) return onStoreFailure(attempt, fault)
     attempt.decision = decision
     // A timeout may have answered while a store or a user's function was being waited for.
-    if (hasAnswered(attempt.reply)) return abandon(attempt)
+    if (mayHaveWaited && hasAnswered(attempt.reply)) return abandon(attempt)
     if (!decision.allowed) return turnAway(attempt, decision.blocked ? 'blocked' : 'limit')
     if (room !== undefined && attempt.cost > 0 && (decision.delay > 0 || room.hasLine(attempt.key))) {
       return queue(attempt, room)

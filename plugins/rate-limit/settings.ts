@@ -30,8 +30,6 @@ export interface Settings {
   readonly keys: Keys
   readonly skip: Condition | undefined
   readonly costOf: (request: FastifyRequest) => MaybePromise<number>
-  /** What `costOf` gives, unless it is the user's. */
-  readonly fixedCost: number | undefined
   readonly onLimited: RateLimitCallback | undefined
   readonly onAllowed: RateLimitCallback | undefined
   readonly headers: NonNullable<CommonLimiterOptions['headers']>
@@ -59,7 +57,7 @@ export function readSettings(owner: string, read: OptionReader<CommonLimiterOpti
     security: dryRun ? {} : { refusals: [429] },
     keys,
     skip: readCondition(owner, 'skip', read.callback('skip')),
-    ...readCost(owner, read),
+    costOf: readCost(owner, read),
     onLimited: enforced(read.callback('onLimited')),
     onAllowed: enforced(read.callback('onAllowed')),
     headers: enforced(read.oneOf('headers', [true, false, 'ietf', 'both'], hasHeaders)) ?? false,
@@ -77,20 +75,20 @@ export function isCost(value: number): boolean {
   return Number.isFinite(value) && value >= 0
 }
 
-function readCost(owner: string, read: OptionReader<CommonLimiterOptions>): Pick<Settings, 'costOf' | 'fixedCost'> {
+function readCost(owner: string, read: OptionReader<CommonLimiterOptions>): Settings['costOf'] {
   const { cost } = read.values
   if (typeof cost !== 'function') {
     const fixed = read.number('cost', 1, { min: 0 })
     // Zero is also what an empty environment variable becomes.
     if (fixed === 0)
       warn('GINX_UNLIMITED', `${owner}: "cost" is 0, so no request counts; if you mean that, use () => 0`)
-    return { costOf: () => fixed, fixedCost: fixed }
+    return () => fixed
   }
   function check(value: number): number {
     if (!isCost(value)) throw invalidResult(owner, 'cost', 'a number from 0 up', value)
     return value
   }
-  return { costOf: (request) => andThen(cost(request), check), fixedCost: undefined }
+  return (request) => andThen(cost(request), check)
 }
 
 /** Refuses a fixed cost that no request could ever pay. */
