@@ -26,137 +26,157 @@ local cost, capacity, patience = ARGV[1] + 0, ARGV[4] + 0, 0
 local stored, updatedAt, resetAt = string.match(redis.call('GET', KEYS[1]) or '', '^(%S+) (%d+) (%d+)$')
 local blockEnd = 0
 if stored and #updatedAt > 13 then blockEnd, updatedAt = updatedAt:sub(1, -14) + 0, updatedAt:sub(-13) end
-updatedAt, resetAt = stored and updatedAt + 0 or 0, stored and resetAt + 0 or 0
-local function exactly(units) return units == 0 and '0' or string.format(units % 1 == 0 and '%d' or '%.17g', units) end`
+updatedAt, resetAt = stored and updatedAt + 0 or 0, stored and resetAt + 0 or 0`
 
-const CHARGE = `
-local delay = cost == 0 and 0 or timeToFit(cost)
+/** Pieces of Lua that are pasted where they are needed, since a function would be made anew in every call. */
+interface Meter {
+  /** Statements that bring the budget up to `now`. They set `left`, the units left. */
+  readonly advance: string
+  /** An expression: whole milliseconds until `units` fit. */
+  timeToFit(units: string): string
+  /** Statements that spend `due`. */
+  readonly spend: string
+  /** An expression: when the budget is whole again. */
+  readonly wholeAt: string
+  /** Statements that set the fields to store: `amount`, `updatedAt` and `resetAt`. */
+  readonly state: string
+  /** Statements that give `cost` back. */
+  readonly refund: string
+  readonly addToReply?: string
+}
+
+const exactly = (units: string): string => `string.format(${units} % 1 == 0 and '%d' or '%.17g', ${units})`
+
+const charge = (meter: Meter): string => `
+local delay = cost == 0 and 0 or ${meter.timeToFit('cost')}
 local allowed = blockEnd <= now and cost <= capacity and delay <= patience
-local due = allowed and cost or ARGV[3] == 'force' and math.min(cost, left()) or 0
-if due > 0 then spend(due) end
+local due = allowed and cost or ARGV[3] == 'force' and math.min(cost, left) or 0
+if due > 0 then ${meter.spend} end
 
 local verdict = allowed and ${VERDICT.allowed} or blockEnd > now and ${VERDICT.blocked} or ${VERDICT.refused}
-local remaining = left() + ${TOLERANCE}
+local remaining = left + ${TOLERANCE}
 remaining = remaining > 0 and remaining - remaining % 1 or 0
-local reply = { verdict, now, remaining, delay, wholeAt() }
+local reply = { verdict, now, remaining, delay, ${meter.wholeAt}${meter.addToReply ?? ''} }
 if not allowed then
   if blockEnd <= now then blockEnd = now + (ARGV[3] == 'force' and 0 or ARGV[3]) end
-  reply[4] = math.max(timeToFit(cost > 0 and cost or 1), blockEnd - now)
+  reply[4] = math.max(${meter.timeToFit('(cost > 0 and cost or 1)')}, blockEnd - now)
   reply[5] = math.max(reply[5], blockEnd)
   if blockEnd > now then reply[3] = 0 end
 end`
 
 // Every write sets the expiry, which also repairs a key that has lost it.
-const SAVE = `
-local amount, time, ends = state()
-local expiresAt = blockEnd > ends and blockEnd or ends
+const save = (meter: Meter): string => `
+local amount
+${meter.state}
+local expiresAt = blockEnd > resetAt and blockEnd or resetAt
 if expiresAt > now then
-  local value = blockEnd > now and string.format('%s %d%013d %d', amount, blockEnd, time, ends)
-    or string.format('%s %d %d', amount, time, ends)
+  local value = blockEnd > now and string.format('%s %d%013d %d', amount, blockEnd, updatedAt, resetAt)
+    or string.format('%s %d %d', amount, updatedAt, resetAt)
   redis.call('SET', KEYS[1], value, 'PX', string.format('%d', expiresAt - now))
 elseif stored then
   redis.call('DEL', KEYS[1])
 end`
 
-/** `meter` brings the budget up to `now`, and defines what `CHARGE` and `SAVE` call. */
-function scriptsFor(meter: string, refund: string, addToReply = ''): Scripts {
+function scriptsFor(meter: Meter): Scripts {
   return {
-    take: lua(SERVER_TIME, CHECK_DEADLINE, LOAD, meter, CHARGE, addToReply, SAVE, 'return reply'),
-    refund: lua(SERVER_TIME, LOAD, meter, refund, SAVE),
+    take: lua(SERVER_TIME, CHECK_DEADLINE, LOAD, meter.advance, charge(meter), save(meter), 'return reply'),
+    refund: lua(SERVER_TIME, LOAD, meter.advance, meter.refund, save(meter)),
   }
 }
 
 /** Further arguments: rps, wait. The amount is the tokens left. */
-export const BUCKET = scriptsFor(
-  `
-local rps, tokens = ARGV[5] + 0, tonumber(stored)
+export const BUCKET = scriptsFor({
+  advance: `
+local rps, left = ARGV[5] + 0, tonumber(stored)
 patience = ARGV[6] + 0
-if not tokens or now >= resetAt then tokens = capacity
-else tokens = math.min(capacity, tokens + math.max(0, now - updatedAt) * rps / 1000) end
+if not left or now >= resetAt then left = capacity
+else left = math.min(capacity, left + math.max(0, now - updatedAt) * rps / 1000) end
 
 local function timeToGain(units)
   if units <= ${TOLERANCE} then return 0 end
   return math.min(${MAX_LIFETIME}, math.ceil((units - ${TOLERANCE}) * 1000 / rps))
-end
-local function left() return tokens end
-local function timeToFit(units) return timeToGain(math.min(units, capacity) - tokens) end
-local function spend(units) tokens = tokens - units end
-local function wholeAt() return now + timeToGain(capacity - tokens) end
-local function state() return exactly(tokens), now, wholeAt() end`,
-  `tokens = math.min(capacity, tokens + cost)`,
-)
+end`,
+  timeToFit: (units) => `timeToGain(math.min(${units}, capacity) - left)`,
+  spend: 'left = left - due',
+  wholeAt: 'now + timeToGain(capacity - left)',
+  state: `amount, updatedAt, resetAt = ${exactly('left')}, now, now + timeToGain(capacity - left)`,
+  refund: 'left = math.min(capacity, left + cost)',
+})
 
 /** Further arguments: length, then the boundaries, or none for an anchored window. The amount is the units used. */
-export const FIXED_WINDOW = scriptsFor(
-  `
+export const FIXED_WINDOW = scriptsFor({
+  advance: `
 local length, used, ends = ARGV[5] + 0, tonumber(stored) or 0, ARGV[6] and ARGV[6] + 0
 if not ends then
-  ends = used > 0 and now < resetAt and math.min(resetAt, now + length) or now + length
+  ends = used > 0 and now < resetAt and resetAt < now + length and resetAt or now + length
 else
   local index = 6
   while ends <= now and index < #ARGV do index = index + 1; ends = ARGV[index] + 0 end
   if index == 6 or ends <= now then ends = ends + (math.floor((now - ends) / length) + 1) * length end
 end
 if resetAt < ends then used = 0 end
-
-local function left() return capacity - used end
-local function timeToFit(units) return used + units <= capacity + ${TOLERANCE} and 0 or ends - now end
-local function spend(units) used = used + units end
-local function wholeAt() return ends end
-local function state() return exactly(used), now, used > 0 and ends or now end`,
-  `
+local left = capacity - used`,
+  timeToFit: (units) => `(used + ${units} <= capacity + ${TOLERANCE} and 0 or ends - now)`,
+  spend: 'used = used + due; left = capacity - used',
+  wholeAt: 'ends',
+  state: `amount, updatedAt, resetAt = ${exactly('used')}, now, used > 0 and ends or now`,
+  refund: `
 if resetAt ~= ARGV[3] + 0 then return end
 used = math.max(0, used - cost)`,
-)
+})
 
 /**
  * Further argument: length. The amount lists what each slice has used, from that of the latest charge backwards, and
  * `updatedAt` is that charge's time. The reply ends with growsAt.
  */
-export const SLIDING_WINDOW = scriptsFor(
-  `
-local length, latest = ARGV[5] + 0, math.min(updatedAt, now)
-local function sliceOf(time) return math.floor(time * ${SLICES} / length) end
+export const SLIDING_WINDOW = scriptsFor({
+  advance: `
+local length, floor = ARGV[5] + 0, math.floor
+local latest = updatedAt < now and updatedAt or now
+local slice = floor(latest * ${SLICES} / length)
+local log, used = {}, 0
+
 local function expiryOf(index)
   if index == 1 then return latest + length end
-  return math.ceil((sliceOf(latest) - index + 2) * length / ${SLICES}) - 1 + length
+  return math.ceil((slice - index + 2) * length / ${SLICES}) - 1 + length
+end
+local function timeToFree(units)
+  if units <= ${TOLERANCE} then return 0 end
+  for index = #log, 1, -1 do
+    units = units - log[index]
+    if units <= ${TOLERANCE} then return expiryOf(index) - now end
+  end
+  return length
 end
 
-local log, used = {}, 0
 for units in string.gmatch(stored or '', '[^,]+') do
   if #log > ${SLICES} or expiryOf(#log + 1) <= now then break end
   log[#log + 1] = tonumber(units) or 0
   used = used + log[#log]
 end
-
-local function left() return capacity - used end
-local function timeToFit(units)
-  local missing = units - left()
-  if missing <= ${TOLERANCE} then return 0 end
-  for index = #log, 1, -1 do
-    missing = missing - log[index]
-    if missing <= ${TOLERANCE} then return expiryOf(index) - now end
-  end
-  return length
+local left, newest = capacity - used, 1
+while log[newest] == 0 do newest = newest + 1 end`,
+  timeToFit: (units) => `timeToFree(${units} - left)`,
+  spend: `
+local previous = slice
+slice, latest, newest, left = floor(now * ${SLICES} / length), now, 1, left - due
+if #log == 0 then log[1] = 0 else for _ = previous + 1, slice do table.insert(log, 1, 0) end end
+log[1] = log[1] + due`,
+  wholeAt: 'log[newest] and expiryOf(newest) or now',
+  state: `
+updatedAt, resetAt = latest, now
+for index = #log, 1, -1 do
+  local units = log[index]
+  if units > 0 then resetAt = expiryOf(index) end
+  units = units == 0 and '0' or ${exactly('units')}
+  amount = amount and units .. ',' .. amount or units
 end
-local function spend(units)
-  if #log == 0 then log[1] = 0 else for _ = sliceOf(latest) + 1, sliceOf(now) do table.insert(log, 1, 0) end end
-  log[1], used, latest = log[1] + units, used + units, now
-end
-local function wholeAt()
-  for index = 1, #log do if log[index] > 0 then return expiryOf(index) end end
-  return now
-end
-local function state()
-  local ends = wholeAt()
-  for index = 1, #log do log[index] = exactly(log[index]) end
-  return #log > 0 and table.concat(log, ',') or '0', latest, ends
-end`,
-  `
-local index = sliceOf(latest) - sliceOf(ARGV[2] + 0) + 1
+amount = amount or '0'`,
+  refund: `
+local index = slice - floor(ARGV[2] * ${SLICES} / length) + 1
 if not log[index] then return end
 log[index] = math.max(0, log[index] - cost)`,
-  `reply[6] = now + timeToFit(remaining + 1)`,
-)
+  addToReply: ', now + timeToFree(remaining + 1 - left)',
+})
 
 export const RESET = lua(`redis.call('DEL', KEYS[1])`)
