@@ -68,6 +68,11 @@ add('anyOf', () => ginx.anyOf(ginx.auth({ jwt }), ginx.apiKey({ find: () => unde
   [401, 'invalid token', 'invalid_token', { request: bearer('nonsense') }],
   [401, 'invalid api key', 'invalid_key', { request: withKey }],
 ])
+const setsNoUser = () =>
+  ginx.defineGuard({ name: 'device', security: { credentials: [{ type: 'apiKey', in: 'header', name: 'X-API-Key' }] } })
+add('anyOf', () => ginx.anyOf(setsNoUser()), undefined, [
+  [401, 'invalid credentials', 'invalid_credentials', { request: withKey }],
+])
 
 const hasDryRun = { hasDryRun: true }
 const unauthenticated = [401, 'user not authenticated', 'unauthenticated']
