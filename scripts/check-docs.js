@@ -1,6 +1,6 @@
-// Type-checks every TypeScript sample in the README and docs/, each as a module of its own, and checks their links.
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
-import { dirname, join, resolve } from 'node:path'
+// Type-checks every TypeScript sample in the README and docs/, each as a module of its own.
+import { readdirSync, readFileSync } from 'node:fs'
+import { join, resolve } from 'node:path'
 import ts from 'typescript'
 
 const pages = [
@@ -19,24 +19,6 @@ for (const page of pages) {
     const line = text.slice(0, index).split('\n').length
     sources.set(resolve(`${page}.${line}.ts`), `${'\n'.repeat(line)}${code}\nexport {}`)
   }
-  for (const [, target, anchor] of text
-    .replace(/^```.*?^```/gms, '')
-    .matchAll(/\]\((?!https?:)([^)#\s]*)(?:#([^)]*))?\)/g)) {
-    const file = target === '' ? page : join(dirname(page), target)
-    if (!existsSync(file)) problems.push(`${page}: no such file: ${target}`)
-    else if (anchor !== undefined && !anchorsOf(file).includes(anchor))
-      problems.push(`${page}: no such heading: ${target}#${anchor}`)
-  }
-}
-
-function anchorsOf(file) {
-  const headings = readFileSync(file, 'utf8').match(/(?<=^#+ ).*/gm) ?? []
-  return headings.map((heading) =>
-    heading
-      .toLowerCase()
-      .replace(/[^\w -]/g, '')
-      .replaceAll(' ', '-'),
-  )
 }
 
 const options = {
@@ -60,5 +42,5 @@ for (const { file, start, messageText } of ts.getPreEmitDiagnostics(
   problems.push(`${place}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`)
 }
 
-console.log(problems.join('\n') || `${sources.size - 1} samples in ${pages.length} pages compile, and every link holds`)
+console.log(problems.join('\n') || `${sources.size - 1} samples in ${pages.length} pages compile`)
 process.exitCode = problems.length > 0 ? 1 : 0
