@@ -12,6 +12,7 @@ import {
 } from '../contract/index.js'
 import { logEvent } from '../request/index.js'
 import { asFailure } from '../run/index.js'
+import { mayTakeDone } from './takes-done.js'
 
 /** An ordinary Fastify `onRequest` hook, async or callback style. */
 export type Hook = (
@@ -39,29 +40,12 @@ export function toSpec(step: unknown): MiddlewareSpec {
   }
   return defineMiddleware({
     name,
-    onRequest: (mayTakeDone(step as Hook) ? adaptCallback : adaptPromise)(step as Hook),
+    onRequest: (!isAsync(step) && mayTakeDone(step) ? adaptCallback : adaptPromise)(step as Hook),
   })[SPEC]
 }
 
 function isAsync(hook: object): boolean {
   return (hook as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === 'AsyncFunction'
-}
-
-const COMMENTS_AND_STRINGS = /\/\*.*?\*\/|\/\/[^\n]*|(["'`])(?:\\.|(?!\1).)*\1/gs
-const REST_PARAMETER = /^[^)=]*\.\.\.[\w$]+\s*\)/
-const ARROW = /^(?:\(|[\w$]+\s*=>)/
-/** A use of the keyword that can reach a third argument. */
-const ARGUMENTS = /(?<![\w$#/]|[^.]\.\s*)arguments\b(?!\s*(?::|\.length|\[[01]\]))/
-
-/**
- * A wrapper that passes on all its arguments, as tracing and spies do, hides how many the hook takes. Only its syntax
- * tells it from a hook that has finished when it returns, and to take it for one would skip a guard.
- */
-function mayTakeDone(hook: Hook): boolean {
-  if (isAsync(hook)) return false
-  if (hook.length >= 3) return true
-  const code = Function.prototype.toString.call(hook).replace(COMMENTS_AND_STRINGS, '')
-  return REST_PARAMETER.test(code) || (!ARROW.test(code) && ARGUMENTS.test(code))
 }
 
 function invalidStep(problem: string): GinxError {
@@ -76,7 +60,9 @@ function looksLikeStep(value: unknown): boolean {
 }
 
 function adaptPromise(hook: Hook): OnRequest {
+  let misuse: GinxError | undefined
   function checkResult(result: unknown): void {
+    if (misuse !== undefined) throw misuse
     if (result !== undefined && [result].flat().some(looksLikeStep)) {
       throw invalidStep(`${hook.name || 'a hook'} returned a step instead of running; call the factory in use(…)`)
     }
@@ -89,7 +75,6 @@ function adaptPromise(hook: Hook): OnRequest {
     process.emitWarning(error)
     misuse = error
   }
-  let misuse: GinxError | undefined
   return function runHook(request, reply) {
     if (misuse !== undefined) throw misuse
     let result: unknown
