@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isPerRequestHeader, stateOf, type ActiveState } from '../contract/index.js'
 import { cutShort } from './end.js'
-import { isPastErrorHandlers } from './internals.js'
+import { ignoreFurtherErrors, isPastErrorHandlers } from './internals.js'
 import { discardRepresentation, dropHeader } from './leftovers.js'
 import { routeOf } from './route.js'
 import { unseal } from './seal.js'
@@ -87,6 +87,7 @@ export function writeDirectly(state: ActiveState, cause: unknown = wireOf(state)
   const { reply } = state
   const wire = wireOf(state)
   const hold = wire.hold!
+  ignoreFurtherErrors(reply)
   if (cause !== hold.error) wire.answers.logError(state, 'error response failed', cause)
   if (reply.raw.headersSent) {
     cutShort(state)

@@ -13,7 +13,7 @@ export {
   writeDirectly,
 } from './held-answer.js'
 export { watchHijack } from './hijack.js'
-export { addErrorHandler, parentScope, wasThrown } from './internals.js'
+export { addErrorHandler, parentScope, removeHandler, wasThrown } from './internals.js'
 export { discardRepresentation, dropHeader } from './leftovers.js'
 export { mayBeNestRoute } from './nest.js'
 export { addOwnHook, markHook, markOf, recordRoutes, type Mark } from './own-hooks.js'

@@ -80,11 +80,19 @@ export function isGeneratedRoute(context: RouteContext): boolean {
   return read(context, 'fastify.routeByFastify') === true
 }
 
+const emptiedContexts = new WeakMap<object, object>()
+
 /** Leaves the request nothing to run but its response. Fastify swaps the context likewise to reach a 404 handler. */
 export function removeHandler(request: FastifyRequest): void {
   const context = uncheckedContextOf(request)
-  const nothing = { handler: () => undefined, preParsing: null, preValidation: null, preHandler: null }
-  if (context !== undefined) write(request, CONTEXT, Object.assign(Object.create(context), nothing))
+  if (context === undefined) return
+  let emptied = emptiedContexts.get(context)
+  if (emptied === undefined) {
+    const nothing = { handler: () => undefined, preParsing: null, preValidation: null, preHandler: null }
+    emptied = Object.assign(Object.create(context) as object, nothing)
+    emptiedContexts.set(context, emptied).set(emptied, emptied)
+  }
+  ;(request as unknown as Members)[contextKey] = emptied
 }
 
 export function hooksOf(scope: FastifyInstance): ScopeHooks | undefined {
@@ -127,15 +135,24 @@ export function ownErrorHandlers(scope: FastifyInstance): { readonly length: num
   return all.length === 0 ? undefined : all.filter((handler) => !inherited.includes(handler))
 }
 
+const ERROR_STAGE = 'fastify.reply.nextErrorHandler'
+
 /** The error handler that comes next. It changes whenever Fastify calls one, and is `undefined` until then. */
 export function errorStage(reply: FastifyReply): unknown {
-  return read(reply, 'fastify.reply.nextErrorHandler')
+  return read(reply, ERROR_STAGE)
 }
 
 /** Whether Fastify has called its own error handler, which leaves none for a further failure. */
 export function isPastErrorHandlers(reply: FastifyReply): boolean {
   const stage = errorStage(reply)
   return stage !== undefined && !('func' in Object(stage))
+}
+
+/** Fastify ends the process when a send fails with no error handler left, even after another has been the response. */
+export function ignoreFurtherErrors(reply: FastifyReply): void {
+  const key = findKey(reply, ERROR_STAGE)
+  const stage = { func: () => undefined }
+  if (key !== undefined) Object.defineProperty(reply, key, { get: () => stage, set: () => undefined })
 }
 
 /** Whether the payload that is being sent was thrown, and so is an error whatever its type. */

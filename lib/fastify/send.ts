@@ -4,7 +4,14 @@ import { Rejection } from '../http/rejection.js'
 import { watchHeaders } from './headers.js'
 import { holdAnswer, sendHeldAnswer } from './held-answer.js'
 import { failHijacked } from './hijack.js'
-import { errorStage, isDefaultErrorHandler, forgetThrow, wasThrown } from './internals.js'
+import {
+  errorStage,
+  forgetThrow,
+  isDefaultErrorHandler,
+  isPastErrorHandlers,
+  removeHandler,
+  wasThrown,
+} from './internals.js'
 import { isInFlight, isSealed, sealRefusal } from './seal.js'
 import { watchWebStream } from './stream-errors.js'
 import { watchUpgrade } from './upgrade.js'
@@ -64,8 +71,8 @@ export function filterSend(
   onOwnSerializer: () => void,
 ): void {
   const { send, serializer } = reply
-  reply.send = function filteredSend(this: FastifyReply, payload?: unknown) {
-    filter(payload, (chosen) => send.call(this, chosen))
+  reply.send = function filteredSend(this: FastifyReply, ...given: [unknown?]) {
+    filter(given[0], (chosen) => send.apply(this, chosen === given[0] ? given : [chosen]))
     return this
   }
   reply.serializer = (serialize) => {
@@ -77,28 +84,43 @@ export function filterSend(
 function gatedSend(this: FastifyReply, payload?: unknown): FastifyReply {
   const wire = peekWire(peekState(this.request)!)!
   if (wire.capture !== undefined) {
-    wire.capture(payload)
+    // Fastify passes `undefined` for an async handler that has sent the error and ended, which is no answer to it.
+    if (payload !== undefined || arguments.length === 0) wire.capture(payload)
     return this
   }
   if (wire.sends > 0) return sendAgain(wire, this, payload)
   if (wire.hijack !== undefined && this.sent && isError(this, payload) && failHijacked(wire, payload)) return this
   wire.sends++
-  return forward(wire, this, payload)
+  const status = this.statusCode
+  const turnsAway = payload instanceof Error ? !wasThrown(this) : status >= 300 && status !== 304 && !wire.isRefusal
+  return turnsAway ? turnAway(wire, this, payload) : forward(wire, this, payload)
+}
+
+/** A hook may send and then end. Fastify would go on to the handler while the answer is still being made. */
+function turnAway(wire: Wire, reply: FastifyReply, payload: unknown): FastifyReply {
+  const { request } = reply
+  const { is404 } = request
+  forward(wire, reply, payload)
+  // The not-found handler must run if an error handler has called it.
+  if (!reply.sent && request.is404 === is404) removeHandler(request)
+  return reply
 }
 
 /** Every send but the first: from an error handler, mostly. */
 function sendAgain(wire: Wire, reply: FastifyReply, payload: unknown): FastifyReply {
   if (isSealed(wire)) return reply
   const hadFailed = !isInFlight(wire)
-  if (!hadFailed && wire.hold === undefined && isAfterthought(wire, reply, payload)) return reply
+  if (!hadFailed && wire.hold?.answer === undefined && isAfterthought(wire, reply, payload)) return reply
   wire.sends++
   wire.stage = errorStage(reply)
   if (wire.hold?.answer !== undefined) return sendHeldAnswer(wire, wire.hold, payload, hadFailed)
 
   const { lastResort } = wire
-  if (lastResort !== undefined && hadFailed && isDefaultErrorHandler(wire.stage) && isError(reply, payload)) {
+  // After an `onSend` hook has failed, Fastify's own error handler is reached with no send before it.
+  const isPast = isPastErrorHandlers(reply)
+  if (lastResort && hadFailed && (isPast || (isDefaultErrorHandler(wire.stage) && isError(reply, payload)))) {
     wire.lastResort = undefined
-    lastResort(payload, () => wire.send!.call(reply, payload))
+    lastResort(payload, () => (isPast ? reply.send(payload) : wire.send!.call(reply, payload)))
     return reply
   }
   forward(wire, reply, payload)

@@ -62,7 +62,12 @@ function failUnreadBody(state: ActiveState): void {
   const { request, reply } = state
   const { raw } = request
   const stream = streamOf(state)
-  const fail = (): unknown => raw.on('error', () => {}).destroy(new DOMException('request timeout', 'TimeoutError'))
+  function fail(): void {
+    const error = new DOMException('request timeout', 'TimeoutError')
+    raw.on('error', () => {}).destroy(error)
+    // A reader that begins after this would never hear of it.
+    raw.on('newListener', (name) => name === 'data' && process.nextTick(() => raw.emit('error', error)))
+  }
   if (stream !== undefined) {
     if (stream.endAfterHeaders || stream.state.remoteClose === 1) return
     // Ahead of Node's own listener, which would end the body as if it were whole.

@@ -9,6 +9,7 @@ import {
   heldAnswer,
   holdAnswer,
   isClosed,
+  removeHandler,
   routeOf,
   stopHolding,
   writeDirectly,
@@ -22,6 +23,8 @@ export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: Fast
 /** Fastify's `onError` hook. It may not send, so an answer given here is held until an error handler does. */
 export function noticeError(request: FastifyRequest, _reply: FastifyReply, error: unknown, done: () => void): void {
   const state = peekState(request) as ActiveState | undefined
+  // A hook ahead of the chain may have sent the error and ended, and the chain's error handler takes a turn to pass it on.
+  if (state?.reply === undefined) removeHandler(request)
   if (state?.steps === undefined || hasMetError(state)) return done()
   const phases = state.steps
     .filter((step) => step.spec.onError !== undefined)

@@ -126,11 +126,11 @@ export function cache(options?: CacheOptions): CacheMiddleware {
     if (reply?.request === undefined) throw invalidArgument('cache.serve', "takes Fastify's request and reply")
     const state = stateOf(request)
     const steps = (state.steps ?? []).filter(holdsLookup)
+    const others = steps.map(({ data }) => data).filter(({ context: other }) => other !== context)
+    for (const other of others) if (!other.context.settings.manual) other.miss?.yieldToManual()
     const step = steps.findLast(({ data }) => data.context === context)
     if (step === undefined) return false
     const lookup = step.data
-    const others = steps.map(({ data }) => data).filter(({ context: other }) => other !== context)
-    for (const other of others) if (!other.context.settings.manual) other.miss?.yieldToManual()
 
     if (lookup.stage === 'open' && !others.some(({ stage }) => stage === 'miss') && !hasAnswered(reply)) {
       followToEnd(request, step)

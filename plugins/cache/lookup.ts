@@ -52,6 +52,8 @@ export class Lookup {
     const request = this.#request
     const { settings } = this.context
     this.stage = 'looking'
+    // A hook ahead of the chain may have refused, and while an `onSend` hook holds that up, only the status shows it.
+    if (this.#reply.statusCode >= 300) return this.bypass('answered', 'a hook set the status')
     const uncacheable = whyUncacheable(request.headers)
     if (uncacheable !== undefined) return this.bypass('request', uncacheable)
     const credential = this.#whyPrivate()

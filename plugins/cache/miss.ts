@@ -104,7 +104,9 @@ export class Miss {
     return andThen(this.#findStandIn(), (standIn) => {
       if (standIn === undefined || this.#state.timedOut || reply.raw.headersSent) return
       logEvent(request, 'error', 'handler failed; a stale response was served', { err: error })
-      reply.send(this.#standIn(standIn))
+      const payload = this.#standIn(standIn)
+      if (payload === undefined) reply.send()
+      else reply.send(payload)
     })
   }
 
