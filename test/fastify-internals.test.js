@@ -107,6 +107,16 @@ t.test('internals.ts, seal.ts: a reply records which error handler comes next', 
   t.equal(stages[2], false, 'none is left after the default')
 })
 
+t.test('internals.ts: an error goes to the func of whatever the reply holds as its next error handler', async (t) => {
+  async function errorHandler(_error, _request, reply) {
+    const stage = { func: () => 'replaced' }
+    Object.defineProperty(reply, keyOf(reply, 'fastify.reply.nextErrorHandler'), { get: () => stage, set() {} })
+    await fail()
+  }
+  const app = createApp(t).get('/', { errorHandler }, fail)
+  t.equal((await app.inject('/')).body, 'replaced')
+})
+
 t.test('internals.ts, send.ts: whatever is thrown reaches reply.send, marked as an error', async (t) => {
   const sent = []
   async function onRequest(_request, reply) {
