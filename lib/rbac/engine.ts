@@ -67,6 +67,12 @@ export class Engine implements Checker {
     return reaches(user, wanted)
   }
 
+  /** Whether a denial of the token's roles matches, if they count. */
+  isDeniedByToken(resource: string, action: string, tokenRoles = NONE): MaybePromise<boolean> {
+    if (!this.#trustTokenRoles || !this.#store.mayHaveDenials()) return false
+    return andThen(this.#findRoles(tokenRoles), (roles) => isDenied(withRoles(undefined, roles), resource, action))
+  }
+
   // The closures live apart from the callers, whose common path would otherwise allocate a context for them.
   #allowsEventually(
     found: Found,

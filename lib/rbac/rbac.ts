@@ -16,11 +16,13 @@ interface Origin {
   readonly engine: Engine
 }
 
-/** By `forTenant`, which a wrapper that spreads the service has too. */
-const origins = new WeakMap<object, Origin>()
+/** A property, so that a wrapper has it too, whether it spreads, extends or proxies the service. */
+const ORIGIN = Symbol('ginx.rbacOrigin')
 
 export function originOf(rbac: Rbac): Origin | undefined {
-  return origins.get(rbac.forTenant)
+  const origin = Reflect.get(rbac, ORIGIN) as Origin | undefined
+  // A deep mock has every property.
+  return origin?.engine instanceof Engine ? origin : undefined
 }
 
 /** Makes a service that holds roles and grants and answers permission checks. */
@@ -112,6 +114,5 @@ export function createRbac(options?: RbacOptions): Rbac {
     },
     close: async () => store.close(),
   }
-  origins.set(rbac.forTenant, { service: rbac, engine })
-  return rbac
+  return Object.assign(rbac, { [ORIGIN]: { service: rbac, engine } })
 }

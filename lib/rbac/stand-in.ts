@@ -13,14 +13,17 @@ export const METHODS = {
 /** Asks a wrapper or stand-in, which `createRbac` did not make, through its `method`. Only `true` allows. */
 export function askStandIn(owner: string, rbac: Rbac, method: (typeof METHODS)[keyof typeof METHODS]): Checker {
   const warn = warnOnce('GINX_RBAC_WRAPPER_WITHOUT_TENANTS')
+  const { service: original, engine } = originOf(rbac) ?? {}
 
   /** Whoever must agree. */
   function judgesIn(tenant: string | undefined): RbacQuestions[] {
-    // One without the method knows no tenants, so all that it knows is global.
-    if (tenant === undefined || typeof rbac.forTenant !== 'function') return [rbac]
+    if (tenant === undefined) return [rbac]
+    if (typeof rbac.forTenant !== 'function') {
+      warn(`${owner}: the service's stand-in has no forTenant, so no tenant's roles or denials count; pass that on too`)
+      return [rbac]
+    }
     const view = rbac.forTenant(tenant)
-    const original = originOf(rbac)?.service
-    if (original === undefined || original[method] === rbac[method]) return [view]
+    if (original?.forTenant !== rbac.forTenant || original[method] === rbac[method]) return [view]
     // The view alone would skip the wrapper's rule, and the wrapper alone the denials of the tenant's roles.
     warn(
       `${owner}: the service's wrapper replaces ${method} but not forTenant, so in a tenant both must allow; wrap forTenant too`,
@@ -36,7 +39,9 @@ export function askStandIn(owner: string, rbac: Rbac, method: (typeof METHODS)[k
   }
 
   return {
-    allows: (userId, _source, resource, action, _tokenRoles, tenant) => ask(tenant, userId, resource, action),
+    // No public method is told of the token's roles. They grant nothing here, but their denials must hold.
+    allows: async (userId, _source, resource, action, tokenRoles, tenant) =>
+      (await ask(tenant, userId, resource, action)) && !(await engine?.isDeniedByToken(resource, action, tokenRoles)),
     holdsRole: async (userId, wanted, _tokenRoles, tenant) =>
       (await Promise.all(wanted.map((role) => ask(tenant, userId, role)))).includes(true),
   }

@@ -114,11 +114,35 @@ t.test("a wrapper's own rule is not skipped in a tenant", async (t) => {
   t.strictSame(await statuses({ ...rbac }), [200, 403, 200])
   const forTenant = (tenant) => ({ hasPermission: notEve(rbac.forTenant(tenant)) })
   t.strictSame(await statuses({ ...rbac, hasPermission: notEve(rbac), forTenant }), [200, 403, 403])
-  t.strictSame(await statuses({ hasPermission: async (id) => id === 'bob' }), [403, 200, 403], 'it knows no tenants')
   t.equal(warnings.calls.length, 0)
+  t.strictSame(await statuses({ hasPermission: async (id) => id === 'bob' }), [403, 200, 403], 'it knows no tenants')
   t.strictSame(await statuses({ ...rbac, hasPermission: notEve(rbac) }), [403, 403, 403])
   t.strictSame(
     warnings.calls.map(({ args }) => args[1].code),
-    ['GINX_RBAC_WRAPPER_WITHOUT_TENANTS'],
+    ['GINX_RBAC_WRAPPER_WITHOUT_TENANTS', 'GINX_RBAC_WRAPPER_WITHOUT_TENANTS'],
   )
+})
+
+t.test("a denial of a token's trusted role holds through any wrapper of the service", async (t) => {
+  const wrappers = {
+    spread: (rbac) => ({ ...rbac }),
+    extended: (rbac) => Object.create(rbac),
+    traced: (rbac) => new Proxy(rbac, { get: (_, key) => rbac[key]?.bind?.(rbac) ?? rbac[key] }),
+    replaced: (rbac) => ({ ...rbac, hasPermission: async () => true, forTenant: (id) => rbac.forTenant(id) }),
+  }
+  for (const trustTokenRoles of [true, false]) {
+    const rbac = await createService({ trustTokenRoles, isAsync: true })
+    await rbac.load({
+      roles: { suspended: { deny: { permissions: { '*': ['*'] } } } },
+      users: { ann: { permissions: { doc: ['read'] } } },
+    })
+    const suspended = trustTokenRoles ? 403 : 200
+    for (const [name, wrap] of Object.entries(wrappers)) {
+      const ask = guarded(t, requirePermission(wrap(rbac), 'doc', 'read'))
+      const users = [ann('acme', ['unknown']), ann('acme', ['suspended']), ann(undefined, ['suspended'])]
+      t.strictSame(await Promise.all(users.map((user) => ask(user))), [200, suspended, suspended], name)
+    }
+  }
+  const mock = new Proxy(async () => true, { get: () => mock })
+  t.equal(await guarded(t, requirePermission(mock, 'doc', 'read'))(ann()), 200, 'a deep mock wraps no service')
 })
