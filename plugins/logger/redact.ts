@@ -22,7 +22,8 @@ const SECRET_NAMES = [
 
 const REDACTED = '[REDACTED]'
 const USER_INFO = /^([a-z][a-z\d+.-]{0,30}:\/\/)[^/?#]*@/i
-const JWT = /^eyJ[\w-]*\.[\w-]*\./
+/** Also among other text, as after `Bearer ` or inside JSON. */
+const JWT = /(?<![\w-])eyJ[\w-]*\.[\w-]*\./
 /** How many layers of percent-encoding are searched, as in a URL passed inside another's query. */
 const MAX_LAYERS = 3
 const SEPARATORS = /[^\p{L}\p{N}]/gu
@@ -52,9 +53,9 @@ function createRedactor(extraNames: readonly string[]): Redactor {
   }
 
   function holdsSecret(text: string): boolean {
-    return decodeFully(text)
-      .split(/[&;?#]/)
-      .some((pair) => pair.includes('=') && isSecret(pair.slice(0, pair.indexOf('='))))
+    const decoded = decodeFully(text)
+    if (JWT.test(decoded)) return true
+    return decoded.split(/[&;?#]/).some((pair) => pair.includes('=') && isSecret(pair.slice(0, pair.indexOf('='))))
   }
 
   function redactPair(pair: string): string {
@@ -63,7 +64,7 @@ function createRedactor(extraNames: readonly string[]): Redactor {
     const name = pair.slice(0, equals)
     if (holdsSecret(name)) return REDACTED
     const value = pair.slice(equals + 1)
-    return isSecret(name) || JWT.test(value) || holdsSecret(value) ? `${name}=${REDACTED}` : pair
+    return isSecret(name) || holdsSecret(value) ? `${name}=${REDACTED}` : pair
   }
 
   function query(text: string): string {

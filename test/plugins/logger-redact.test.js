@@ -30,6 +30,22 @@ t.test('names match whatever their case and separators', async (t) => {
   t.equal((await logged(`/?${harmless}`))[0].query, harmless)
 })
 
+t.test('a JWT is hidden wherever it stands in a query', async (t) => {
+  const logged = await startLoggers(t, [])
+  const jwt = 'eyJhbGciOiJIUzI1NiJ9.eyJzdWIiOiJhbm4ifQ.c2lnbmF0dXJl'
+  const nested = [`Bearer ${jwt}`, `/in?t=${jwt}`, `/in/${jwt}`, JSON.stringify({ t: jwt })].map(encodeURIComponent)
+  for (const value of [...nested, `Bearer+${jwt}`, `1;t=${jwt}`, `%65${jwt.slice(1)}`, jwt.replaceAll('.', '%2E')]) {
+    const [line] = await logged(`/?page=2&s=${value}`)
+    t.equal(line.query, 'page=2&s=[REDACTED]', value)
+  }
+
+  const [bare] = await logged({ url: `/?${jwt}&page=2`, headers: { referer: `https://app.test/#${jwt}` } })
+  t.strictSame([bare.query, bare.referer], ['[REDACTED]&page=2', 'https://app.test/#[REDACTED]'], 'with no name')
+
+  const harmless = 'file=surveyJune.v2.pdf&cursor=eyJwYWdlIjoyfQ'
+  t.equal((await logged(`/?${harmless}`))[0].query, harmless)
+})
+
 t.test('the quick check lets nothing through that taking the query apart would hide', async (t) => {
   // A name beyond ASCII turns the quick check off, and nothing below spells this one.
   const logged = await startLoggers(t, ['pin2'], ['pin2', 'ünused'])
