@@ -27,6 +27,8 @@ export interface Identity {
   readonly id: string
   readonly roles: readonly string[]
   readonly tenant: string | undefined
+  /** It came with a tenant that is not text, so nothing may take it for a user who is free of one. */
+  readonly hasUnreadTenant?: boolean
   readonly scopes: readonly string[]
   readonly token: ParsedToken | undefined
 }

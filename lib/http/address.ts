@@ -26,7 +26,8 @@ const warnedOfProxy = new WeakSet<object>()
 export function clientAddress(request: FastifyRequest): string | undefined {
   const ip: string | undefined = request.ip
   if (ip === undefined && request.socket?.destroyed) throw new Rejection(400, 'client left')
-  const { headers } = request.raw
+  // An app's test may hand a condition nothing but an address.
+  const headers = request.raw?.headers ?? {}
   const forwarded = headers['x-forwarded-for'] ?? headers.forwarded ?? headers['x-real-ip']
   if (forwarded !== undefined && forwarded !== ip && ip === request.socket?.remoteAddress) warnOfProxy(request)
   return ip

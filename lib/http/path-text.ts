@@ -28,6 +28,13 @@ export function normalizePath(path: string): string {
     .join('/')
 }
 
+const JWT = /(?<![\w-])eyJ[\w-]*\.[\w-]*\.[\w.-]*/g
+
+/** For a path that is logged or traced, such as that of a link that resets a password. */
+export function hideJwts(text: string): string {
+  return text.includes('eyJ') ? text.replace(JWT, '[REDACTED]') : text
+}
+
 /** The path and query of a request target, still encoded. An absolute target loses its scheme and host. */
 export function splitTarget(target: string, useSemicolonDelimiter = false): { path: string; query: string } {
   const local = target.startsWith('/') ? target : target.replace(/^https?:\/\/[^/?#]*\/?/i, '/')

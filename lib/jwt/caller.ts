@@ -8,6 +8,7 @@ export interface Caller {
   readonly id: string
   readonly roles: readonly string[]
   readonly tenant: string | undefined
+  readonly hasUnreadTenant?: boolean
   readonly scopes: readonly string[]
   readonly token: ParsedToken
 }
@@ -66,7 +67,8 @@ export class CallerReader {
     // As for `setUser`: a validator may give a whole record, whose field of this name means something else.
     const isNoId = token.tenant !== null && ['object', 'boolean', 'function'].includes(typeof token.tenant)
     const tenant = isNoId ? this.#ignoreTenant() : token.tenant
-    return { id, roles: this.roles(roles), tenant: this.tenant(tenant), scopes: this.scopes(scopes), token }
+    const caller = { id, roles: this.roles(roles), tenant: this.tenant(tenant), scopes: this.scopes(scopes), token }
+    return isNoId && token.tenant ? { ...caller, hasUnreadTenant: true } : caller
   }
 
   #ignoreTenant(): undefined {

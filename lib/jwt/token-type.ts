@@ -52,6 +52,7 @@ export class TypeRules {
   }
 
   #checkLabel(label: unknown): void {
+    if (Array.isArray(label)) return label.forEach((one) => this.#checkLabel(one))
     if (typeof label !== 'string') return
     const kind = kindOf(label)
     if (ACCESS.test(kind) || this.#allowed.includes(kind)) return

@@ -1,6 +1,7 @@
 import { isSpanContextValid, trace, type Span } from '@opentelemetry/api'
 import type { FastifyRequest } from 'fastify'
 import { stateOf } from '../contract/index.js'
+import { hideJwts } from '../http/path-text.js'
 import { verdictsOf, type Decision, type TracedArrival } from '../request/index.js'
 import { decisionAttributes } from './attributes.js'
 
@@ -51,9 +52,7 @@ function spansOf(request: FastifyRequest): Span[] {
 
 /** `@fastify/otel` puts the query in `url.path`, against the conventions, and with it any token that is sent there. */
 function hideQuery(request: FastifyRequest): void {
-  const span = requestSpan(request)
-  const end = span === undefined ? -1 : request.url.search(QUERY_START)
-  if (end !== -1) span!.setAttribute('url.path', request.url.slice(0, end))
+  requestSpan(request)?.setAttribute('url.path', hideJwts(request.url.split(QUERY_START, 1)[0]!))
 }
 
 function isTraced(request: object): request is Traced {

@@ -36,7 +36,8 @@ export function setUser(request: AnyRequest, user: User): void {
     throw invalidArgument('setUser', `"id" must be a non-empty string, not ${show(id)}`)
   }
   if (!isTextList(roles)) throw invalidArgument('setUser', '"roles" must be a list of strings')
-  state.user = { id, roles: frozen(roles), tenant: readTenant(state, tenant), scopes: readScopes(state, scopes), token }
+  const read = { id, roles: frozen(roles), tenant: readTenant(state, tenant), scopes: readScopes(state, scopes), token }
+  state.user = read.tenant === undefined && tenant ? { ...read, hasUnreadTenant: true } : read
 }
 
 /** `setUser` for a user that is already checked. */

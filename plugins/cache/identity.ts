@@ -14,11 +14,12 @@ const digests = new WeakMap<ParsedToken, string>()
 
 /**
  * All that tells this request's user from another, as text for a key. It is empty without a user, and `undefined` if
- * the token holds something that cannot be compared.
+ * the user or token holds something that cannot be compared.
  */
 export function identityOf(request: FastifyRequest): string | undefined {
   const { user } = stateOf(request)
   if (user === undefined) return ''
+  if (user.hasUnreadTenant) return undefined
   const { id, roles, tenant, scopes, token } = user
   // The short form is part of the stored format.
   if (tenant === undefined && scopes.length === 0 && !token) return JSON.stringify([id, roles])

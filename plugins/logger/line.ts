@@ -1,6 +1,6 @@
 import type { ActiveState } from '../../lib/contract/index.js'
 import { bodySize, sentStatus, hasBodyFailed, routeOf } from '../../lib/fastify/index.js'
-import { splitTarget } from '../../lib/http/path-text.js'
+import { hideJwts, splitTarget } from '../../lib/http/path-text.js'
 import { Rejection } from '../../lib/http/rejection.js'
 import { loggableError, verdictsOf, type TracedArrival } from '../../lib/request/index.js'
 import type { Target } from './output.js'
@@ -58,7 +58,7 @@ export function accessLine(
   const hasThrown = failure !== undefined && !(failure.error instanceof Rejection)
   return {
     method: request.method,
-    path: path.includes(';') ? redactor.url(path) : path,
+    path: path.includes(';') ? redactor.url(path) : hideJwts(path),
     route: routeOf(request).url,
     query: query === '' ? undefined : redactor.query(query),
     status: statusOf(state),

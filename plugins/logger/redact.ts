@@ -1,4 +1,4 @@
-import { decodeLeniently } from '../../lib/http/path-text.js'
+import { decodeLeniently, hideJwts } from '../../lib/http/path-text.js'
 
 const SECRET_NAMES = [
   'token',
@@ -76,7 +76,7 @@ function createRedactor(extraNames: readonly string[]): Redactor {
     url(text) {
       const url = text.includes('@') ? text.replace(USER_INFO, `$1${REDACTED}@`) : text
       const end = url.search(/[?#;]/) + 1
-      return end === 0 ? url : url.slice(0, end) + query(url.slice(end))
+      return end === 0 ? hideJwts(url) : hideJwts(url.slice(0, end)) + query(url.slice(end))
     },
   }
 }

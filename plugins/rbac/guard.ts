@@ -84,7 +84,8 @@ export function createGuard<Needed extends Requirement>(rule: Rule<Needed>, opti
           return refuse(reply, describe(user, undefined, needed), 'no_tenant')
         }
         const tenant = named ?? undefined
-        if (user.tenant === undefined || user.tenant === tenant) return check(reply, user, tenant, needed)
+        const isFree = user.tenant === undefined && !user.hasUnreadTenant
+        if (isFree || user.tenant === tenant) return check(reply, user, tenant, needed)
         return refuse(reply, describe(user, tenant, needed), 'wrong_tenant')
       }),
     )

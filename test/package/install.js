@@ -56,7 +56,7 @@ try {
 t.test('the tarball holds the package and nothing else, and passes the packaging checks', async (t) => {
   const besideCode = files.map(({ path }) => path).filter((path) => !/^dist\/.*\.(js|d\.ts)$/.test(path))
   const manual = readdirSync('docs', { recursive: true })
-    .filter((name) => /\.(md|svg)$/.test(name))
+    .filter((name) => /\.(md|svg|ts|yaml)$/.test(name))
     .map((name) => `docs/${name}`)
   t.same(besideCode.sort(), ['LICENSE', 'README.md', ...manual, 'package.json', 'policy.schema.json'].sort())
   const code = files.map(({ path }) => path).filter((path) => path.endsWith('.js'))

@@ -92,3 +92,10 @@ t.test("a guard's own query parameter is hidden, also when an earlier step refus
     { status: 200, query: 'pass=[REDACTED]' },
   ])
 })
+
+t.test('a JWT in a path is hidden', async (t) => {
+  const logged = await startLoggers(t, [])
+  const path = '/reset/eyJhbGciOiJIUzI1NiJ9.e30.c2ln/confirm'
+  const [line] = await logged({ url: path, headers: { referer: `https://app.test${path}?page=2` } })
+  t.match(line, { path: '/reset/[REDACTED]/confirm', referer: 'https://app.test/reset/[REDACTED]/confirm?page=2' })
+})

@@ -42,7 +42,8 @@ t.test('a token that says it is something else is refused', async (t) => {
     t.equal((await warnings()).length, warned)
   }
   t.match(await warnings(), [/reset-credentials.*allowTypes/])
-  for (const claims of [{ token_use: 'id' }, { token_type: 'refresh' }]) t.equal(await verdict(jwt, claims), 'INVALID')
+  for (const claims of [{ token_use: 'id' }, { token_type: 'refresh' }, { typ: ['ID'] }])
+    t.equal(await verdict(jwt, claims), 'INVALID')
   t.equal(await verdict(jwt, { token_use: 'access', token_type: 'customer' }), 'ok')
   t.equal((await (await serve(t, jwt))(await sign({ typ: 'ID' }))).status, 401)
 })
