@@ -137,9 +137,8 @@ export async function checkAgainstCasbin({ writer, reader, catchUp }, numRuns) {
       if (method === 'reload') await writer.load(await writer.dump())
       else if (method === 'compare') await compare(writer, reader)
       else {
-        const error = await viewOf(writer, where)
-          [method](...values)
-          .catch((thrown) => thrown)
+        const view = viewOf(writer, where)
+        const error = await view[method](...values).catch((thrown) => thrown)
         if (error === undefined) rules.change(where, method, ...values)
         else if (error.code !== 'GINX_RBAC_CYCLE') throw error
         if (method === 'deleteRole') await writer.createRole(...values)
