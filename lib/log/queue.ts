@@ -17,6 +17,9 @@ interface Waiter {
   readonly resolve: () => void
 }
 
+/** Enough to make a run worth while, and little to hold. */
+const MAX_UNMADE = 64
+
 /** Carries lines to a sink, one batch at a time. Positions count the bytes accepted since the start. */
 export class LogQueue {
   /** Bytes accepted and not yet written or dropped. */
@@ -29,6 +32,8 @@ export class LogQueue {
   readonly #buffer: LineBuffer
   readonly #path: string | undefined
   readonly #unwatchExit = watchExit()
+  /** Lines that are still to be made. They come after all those in the buffer. */
+  readonly #unmade: (() => string)[] = []
   #sink: Sink
   #inFlight = 0
   #settled = 0
@@ -50,17 +55,22 @@ export class LogQueue {
   }
 
   add(line: string | Uint8Array): void {
+    this.#makeLines()
     if (this.#closing !== undefined) return this.#drops.add('GINX_LOG_CLOSED', 1)
     if (!this.#buffer.add(line, this.#settings.maxQueueBytes - this.size)) this.#drops.add('GINX_LOG_QUEUE_FULL', 1)
     if (isExiting()) return this.flushSync()
-    if (this.#flushTimer === undefined) {
-      this.#flushTimer = setTimeout(this.#onInterval, this.#settings.flushInterval).unref()
-      runAtExit(this.flushSync)
-    }
+    this.#scheduleFlush()
     if (this.#inFlight === 0 && this.#buffer.hasFullBatch) this.#pump()
   }
 
+  /** Lines cost much less when they are made in a run than one by one between system calls. */
+  addLater(make: () => string): void {
+    if (this.#unmade.push(make) === MAX_UNMADE || this.#closing !== undefined || isExiting()) this.#makeLines()
+    else this.#scheduleFlush()
+  }
+
   async flush(): Promise<void> {
+    this.#makeLines()
     await new Promise<void>((resolve) => {
       this.#due = this.#settled + this.size
       this.#waiters.push({ position: this.#due, resolve })
@@ -71,6 +81,7 @@ export class LogQueue {
   }
 
   readonly flushSync = (): void => {
+    this.#makeLines()
     if (this.#isPumping) return
     this.#isPumping = true
     const { stallTimeout } = this.#settings
@@ -89,6 +100,7 @@ export class LogQueue {
   }
 
   reopen(): Promise<void> {
+    this.#makeLines()
     if (this.#path !== undefined && this.#closing === undefined) {
       this.#buffer.endBatch()
       this.#reopenAt = this.#settled + this.size
@@ -107,7 +119,25 @@ export class LogQueue {
     }))
   }
 
+  #makeLines(): void {
+    if (this.#unmade.length === 0) return
+    for (const make of this.#unmade.splice(0)) {
+      try {
+        this.add(make())
+      } catch (error) {
+        this.#drops.add('GINX_LOG_WRITE_FAILED', 1, error)
+      }
+    }
+  }
+
+  #scheduleFlush(): void {
+    if (this.#flushTimer !== undefined) return
+    this.#flushTimer = setTimeout(this.#onInterval, this.#settings.flushInterval).unref()
+    runAtExit(this.flushSync)
+  }
+
   readonly #onInterval = (): void => {
+    this.#makeLines()
     this.#flushTimer = undefined
     this.#due = this.#settled + this.size
     this.#pump()
@@ -130,7 +160,7 @@ export class LogQueue {
     }
     this.#isPumping = false
     this.#release(this.#settled)
-    if (this.size > 0) return
+    if (this.size > 0 || this.#unmade.length > 0) return
     clearTimeout(this.#flushTimer)
     this.#flushTimer = undefined
     cancelAtExit(this.flushSync)

@@ -73,6 +73,11 @@ export function isLogWriter(value: unknown): value is LogWriter {
   return value instanceof BufferedWriter
 }
 
+/** `write` for a line that need not be made until the writer needs it. Only for a writer that no user holds. */
+export function writeLater(writer: LogWriter, make: () => string): void {
+  BufferedWriter.writeLater(writer as BufferedWriter, make)
+}
+
 class BufferedWriter extends Writable implements LogWriter {
   readonly #queue: LogQueue
   readonly #drops: DropReport
@@ -91,6 +96,10 @@ class BufferedWriter extends Writable implements LogWriter {
     const done = typeof encoding === 'function' ? encoding : callback
     if (typeof done === 'function') process.nextTick(done, null)
     return true
+  }
+
+  static writeLater(writer: BufferedWriter, make: () => string): void {
+    writer.#queue.addLater(make)
   }
 
   /** Reached only by `end(line)`. */

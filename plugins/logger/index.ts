@@ -18,7 +18,7 @@ import { Rejection } from '../../lib/http/rejection.js'
 import type { LogDestination } from '../../lib/log/index.js'
 import { arrivals, logEvent, requestIdField, secretParameters } from '../../lib/request/index.js'
 import { createLineFormatter } from './json.js'
-import { accessLine, levelOf, type Arrival } from './line.js'
+import { accessLine, levelOf, redact, type AccessLine, type Arrival } from './line.js'
 import { createOutput, type LineSink } from './output.js'
 import { createRedactors } from './redact.js'
 
@@ -83,19 +83,18 @@ export function logger(options?: LoggerOptions): Middleware {
   function write(state: ActiveState, arrival: Arrival, endedAt: number): void {
     const { request, reply } = state
     const target = arrival.target?.log ?? request.log
-    const line = accessLine(
-      state,
-      arrival,
-      endedAt,
-      requestIdField(request, target),
-      redactorFor(secretParameters(request.server)),
-    )
+    const line = accessLine(state, arrival, endedAt, requestIdField(request, target))
     const lineLevel = levelOf(line.status, state)
     if (!written.has(lineLevel)) return
-    const sink = arrival.target?.sink
-    if (fields !== undefined) target[lineLevel]({ ...extraFields(request, reply), ...line }, 'HTTP Request')
-    else if (sink === undefined || line.err !== undefined) target[lineLevel](line, 'HTTP Request')
-    else sink.write(format(lineLevel, line))
+    const { server } = request
+    const finish = (): AccessLine => redact(line, redactorFor(secretParameters(server)))
+    const writeDirectly = arrival.target?.write
+    if (fields !== undefined) target[lineLevel]({ ...extraFields(request, reply), ...finish() }, 'HTTP Request')
+    else if (writeDirectly === undefined || line.err !== undefined) target[lineLevel](finish(), 'HTTP Request')
+    else {
+      const time = Date.now()
+      writeDirectly(() => format(lineLevel, time, finish()))
+    }
   }
 
   /** A `skip` that fails hides nothing. */

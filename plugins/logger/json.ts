@@ -9,12 +9,12 @@ const NEEDS_ESCAPE = /["\\\x00-\x1f\ud800-\udfff]/
  * Writes an access line as a pino logger with default options does, but faster, because the fields are
  * known. It leaves `err` and added fields, which may hold anything, to pino.
  */
-export function createLineFormatter(): (level: LineLevel, line: AccessLine) => string {
+export function createLineFormatter(): (level: LineLevel, time: number, line: AccessLine) => string {
   const origin = `"pid":${process.pid},"hostname":${JSON.stringify(hostname())}`
   const { values: levels } = pino.levels
 
-  return (level, line) =>
-    `{"level":${levels[level]},"time":${Date.now()},${origin}` +
+  return (level, time, line) =>
+    `{"level":${levels[level]},"time":${time},${origin}` +
     text(',"method":', line.method) +
     text(',"path":', line.path) +
     text(',"route":', line.route) +

@@ -43,31 +43,29 @@ export interface AccessLine {
 /** The status that proxies log for a client that left before any response. */
 const CLIENT_CLOSED_REQUEST = 499
 
+/** The facts as they are at the request's end. `path` holds the whole target, and nothing is hidden, until `redact`. */
 export function accessLine(
   state: ActiveState,
   arrival: Arrival,
   endedAt: number,
   requestId: string | undefined,
-  redactor: Redactor,
 ): AccessLine {
   const { request, failure, user } = state
   const verdicts = verdictsOf(state)
   const { headers } = request
-  // `;` may start the query, and a token after it must not be logged as part of the path.
-  const { path, query } = splitTarget(request.originalUrl)
   const hasThrown = failure !== undefined && !(failure.error instanceof Rejection)
   return {
     method: request.method,
-    path: path.includes(';') ? redactor.url(path) : hideJwts(path),
+    path: request.originalUrl,
     route: routeOf(request).url,
-    query: query === '' ? undefined : redactor.query(query),
+    query: undefined,
     status: statusOf(state),
     latency: Math.round((endedAt - arrival.at) * 1000) / 1000,
     ip: arrival.ip,
     user_agent: headers['user-agent'],
     size: bodySize(state),
     protocol: `HTTP/${request.raw.httpVersion}`,
-    referer: headers.referer === undefined ? undefined : redactor.url(headers.referer),
+    referer: headers.referer,
     request_id: requestId,
     user_id: user?.id,
     tenant: user?.tenant,
@@ -80,6 +78,15 @@ export function accessLine(
     aborted: state.aborted && !hasBodyFailed(state) ? true : undefined,
     err: hasThrown ? loggableError(failure.error) : undefined,
   }
+}
+
+export function redact(line: AccessLine, redactor: Redactor): AccessLine {
+  const { path, query } = splitTarget(line.path)
+  // `;` may start the query, and a token after it must not be logged as part of the path.
+  line.path = path.includes(';') ? redactor.url(path) : hideJwts(path)
+  if (query !== '') line.query = redactor.query(query)
+  if (line.referer !== undefined) line.referer = redactor.url(line.referer)
+  return line
 }
 
 function statusOf(state: ActiveState): number {

@@ -2,6 +2,7 @@ import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import { pino, type LevelWithSilent } from 'pino'
 import { destinationOf, flushDestination } from '../../lib/log/flush.js'
 import { createLogWriter, type LogDestination, type LogWriter } from '../../lib/log/index.js'
+import { writeLater } from '../../lib/log/writer.js'
 import { isFastifyLoggerOn, standardOutput } from '../../lib/request/index.js'
 
 /** Anything with `write(line)`, such as a log writer or a pino destination. */
@@ -13,8 +14,8 @@ export interface LineSink {
 /** Where a request's lines go. */
 export interface Target {
   readonly log: FastifyBaseLogger
-  /** What `log` writes to, if it was made here and so has pino's default format. */
-  readonly sink?: LineSink
+  /** Goes past `log` to what it writes to, if it was made here and so has pino's default format. */
+  readonly write?: (make: () => string) => void
 }
 
 export interface LogOutput {
@@ -38,7 +39,7 @@ export function createOutput(
     return fixedOutput({ log: pino({ level }, destination as LineSink) }, flush)
   // What has `flush` does its own buffering. A plain stream would queue without a limit, and throw its errors.
   if (!hasFlush(destination)) return ownedOutput(destination, level)
-  return fixedOutput(targetOn(destination, level), flush)
+  return fixedOutput({ log: pino({ level }, destination), write: (make) => destination.write(make()) }, flush)
 }
 
 function hasFlush(destination: LogDestination | LineSink): destination is LineSink {
@@ -46,8 +47,11 @@ function hasFlush(destination: LogDestination | LineSink): destination is LineSi
   return typeof write === 'function' && typeof flush === 'function'
 }
 
-function targetOn(sink: LineSink, level: LevelWithSilent): Target {
-  return { log: pino({ level }, sink), sink }
+function targetOn(ownWriter: () => LogWriter, level: LevelWithSilent): Target {
+  return {
+    log: pino({ level }, { write: (line) => ownWriter().write(line) }),
+    write: (make) => writeLater(ownWriter(), make),
+  }
 }
 
 function fixedOutput(target: Target, close: LogOutput['close']): LogOutput {
@@ -66,7 +70,11 @@ function defaultOutput(level: LevelWithSilent): LogOutput {
     targetFor(request) {
       if (isFastifyLoggerOn(request)) return void appLoggers.add(request.server.log)
       const { writer } = standardOutput(request)
-      if (!byWriter.has(writer)) byWriter.set(writer, targetOn(writer, level))
+      if (!byWriter.has(writer))
+        byWriter.set(
+          writer,
+          targetOn(() => writer, level),
+        )
       return byWriter.get(writer)
     },
   }
@@ -75,8 +83,8 @@ function defaultOutput(level: LevelWithSilent): LogOutput {
 /** Opens at once, so that a bad path fails at start-up, and again if the step is used after an app has closed. */
 function ownedOutput(destination: LogDestination, level: LevelWithSilent): LogOutput {
   let writer: LogWriter | undefined = createLogWriter({ destination })
-  const sink = { write: (line: string) => (writer ??= createLogWriter({ destination })).write(line) }
-  return fixedOutput(targetOn(sink, level), async () => {
+  const open = (): LogWriter => (writer ??= createLogWriter({ destination }))
+  return fixedOutput(targetOn(open, level), async () => {
     const closing = writer
     writer = undefined
     await closing?.close()
