@@ -20,6 +20,7 @@ export interface Guard extends RouteHook, Middleware {
 /** The hook that runs a program: the one mechanism behind a chain, a plugin and a route's guard. */
 export function createHook(program: Program, label: string, isOnRoute: boolean): RouteHook {
   const adopt = isOnRoute && program.uses('close') ? closeWithServer(program) : undefined
+  const { secretParameters } = program
   const mayAwaitHandler = program.uses('onHandler')
 
   function runSteps(request: FastifyRequest, reply: FastifyReply, done?: Done): Promise<void> | void {
@@ -31,7 +32,7 @@ export function createHook(program: Program, label: string, isOnRoute: boolean):
       )
     }
     adopt?.(request.server.server)
-    noteSecretParameters(request.server, program.secretParameters)
+    if (secretParameters.length > 0) noteSecretParameters(request.server, secretParameters)
     const state = activate(request, reply)
     const mayBeLast = isOnRoute && (mayAwaitHandler || isHandlerPhaseDue(state))
     runPlan(

@@ -11,6 +11,8 @@ export interface Caller {
   readonly hasUnreadTenant?: boolean
   readonly scopes: readonly string[]
   readonly token: ParsedToken
+  /** The token's, where it would take work to get at the token. */
+  readonly claims?: ParsedToken['claims']
 }
 
 /** As for an id in RBAC, which must fit a database's index. */

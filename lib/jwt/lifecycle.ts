@@ -135,8 +135,8 @@ export class TokenLifecycle {
     return this.#admitLater(verified, isRevoked)
   }
 
-  #isRevoked({ id, token, stamp, root }: Verified): MaybePromise<boolean> {
-    const isRevoked = this.#store.isRevoked(token.tokenId, id, stamp)
+  #isRevoked({ id, tokenId, stamp, root }: Verified): MaybePromise<boolean> {
+    const isRevoked = this.#store.isRevoked(tokenId, id, stamp)
     if (root === undefined || isRevoked === true) return isRevoked
     const askFamily = (): MaybePromise<boolean> => this.#store.isRevoked(familyId(root), id, stamp)
     if (isRevoked === false) return askFamily()
@@ -173,8 +173,8 @@ export class TokenLifecycle {
 }
 
 /** Every process gives a token's renewal the same id, so that one revocation reaches all its copies. */
-function renewalId({ token }: Verified): string {
-  return digest(`renewal:${token.tokenId}`)
+function renewalId({ tokenId }: Verified): string {
+  return digest(`renewal:${tokenId}`)
 }
 
 /** The id under which all the renewals that go back to one token are revoked, however many generations there are. */

@@ -26,8 +26,17 @@ export interface Signed {
   readonly keysVersion: number
 }
 
+/** The furthest that a `Date` reaches, in seconds. */
+const MAX_SECONDS = 8.64e12
+
 /** A good token, with what the service needs to check it again. Times are Unix milliseconds, without leeway. */
-export interface Verified extends Caller {
+export class Verified implements Caller {
+  readonly id: string
+  readonly roles: readonly string[]
+  readonly tenant: string | undefined
+  readonly scopes: readonly string[]
+  readonly claims: JwtClaims
+  readonly tokenId: string
   readonly raw: string
   readonly keysVersion: number
   readonly startsAt: number
@@ -41,55 +50,64 @@ export interface Verified extends Caller {
   readonly root: string | undefined
   /** Its replacement from `renewToken`, signed once however many requests carry it. */
   renewal: Promise<string> | undefined
-}
+  readonly #issuer: string | undefined
+  readonly #audience: ParsedToken['audience']
+  #token: ParsedToken | undefined
 
-/** The furthest that a `Date` reaches, in seconds. */
-const MAX_SECONDS = 8.64e12
+  /** Checks everything in a signed payload that does not change with time. Freezes the claims. */
+  constructor({ raw, type, claims, keysVersion }: Signed, rules: ClaimRules) {
+    if (!isRecord(claims)) throw jwtError('INVALID', 'the token is malformed')
+    deepFreeze(claims)
 
-/** Checks everything in a signed payload that does not change with time. Freezes the claims. */
-export function readPayload({ raw, type, claims, keysVersion }: Signed, rules: ClaimRules): Verified {
-  if (!isRecord(claims)) throw jwtError('INVALID', 'the token is malformed')
-  deepFreeze(claims)
+    this.#issuer = typeof claims.iss === 'string' ? claims.iss : undefined
+    if (!accepts(rules.issuers, this.#issuer)) {
+      throw jwtError('INVALID_ISSUER', "the token's issuer is missing or not accepted")
+    }
+    this.#audience = toAudience(mapped(rules, 'audience', claims))
+    if (!accepts(rules.audiences, this.#audience)) {
+      throw jwtError('INVALID_AUDIENCE', "the token's audience is missing or not accepted")
+    }
+    rules.types.check(type, claims)
 
-  const issuer = typeof claims.iss === 'string' ? claims.iss : undefined
-  if (!accepts(rules.issuers, issuer)) throw jwtError('INVALID_ISSUER', "the token's issuer is missing or not accepted")
-  const audience = toAudience(mapped(rules, 'audience', claims))
-  if (!accepts(rules.audiences, audience)) {
-    throw jwtError('INVALID_AUDIENCE', "the token's audience is missing or not accepted")
+    const expiresAt = timeOf(claims, 'exp')
+    const issuedAt = timeOf(claims, 'iat')
+    const notBefore = timeOf(claims, 'nbf')
+    if (expiresAt === undefined) throw jwtError('INVALID', 'the token has no expiry')
+    const userId = toId(mapped(rules, 'userId', claims))
+    if (userId === undefined) throw jwtError('INVALID', 'the token names no user')
+    this.id = userId
+    this.roles = rules.callers.roles(mapped(rules, 'roles', claims))
+    this.tenant = rules.callers.tenant(mapped(rules, 'tenant', claims))
+    this.scopes = rules.callers.scopes(mapped(rules, 'scopes', claims))
+    this.claims = claims
+    // The signature stays out of the hash: an ECDSA one has a second valid form, which would escape a revocation.
+    this.tokenId = toId(mapped(rules, 'tokenId', claims)) ?? digest(raw.slice(0, raw.lastIndexOf('.')))
+    this.raw = raw
+    this.keysVersion = keysVersion
+    this.startsAt = Math.max(notBefore ?? -Infinity, issuedAt ?? -Infinity)
+    this.expiresAt = expiresAt
+    this.issuedAt = issuedAt
+
+    const own = ownClaimOf(claims)
+    this.stamp = own?.stamp ?? (issuedAt === undefined ? 0 : Math.max(0, Math.floor(issuedAt + rules.issuedAtOffset)))
+    this.seriesStart = (own && timeOf(own, 'since')) ?? issuedAt
+    this.root = toId(own?.root)
   }
-  rules.types.check(type, claims)
 
-  const expiresAt = timeOf(claims, 'exp')
-  const issuedAt = timeOf(claims, 'iat')
-  const notBefore = timeOf(claims, 'nbf')
-  if (expiresAt === undefined) throw jwtError('INVALID', 'the token has no expiry')
-  const userId = toId(mapped(rules, 'userId', claims))
-  if (userId === undefined) throw jwtError('INVALID', 'the token names no user')
-  const roles = rules.callers.roles(mapped(rules, 'roles', claims))
-  const tenant = rules.callers.tenant(mapped(rules, 'tenant', claims))
-  const scopes = rules.callers.scopes(mapped(rules, 'scopes', claims))
-  // The signature stays out of the hash: an ECDSA one has a second valid form, which would escape a revocation.
-  const tokenId = toId(mapped(rules, 'tokenId', claims)) ?? digest(raw.slice(0, raw.lastIndexOf('.')))
-
-  const token = { userId, roles, tokenId, issuer, audience, claims, raw }
-  if (tenant !== undefined) Object.assign(token, { tenant })
-  if (scopes.length > 0) Object.assign(token, { scopes })
-  const own = ownClaimOf(claims)
-  return {
-    id: userId,
-    roles,
-    tenant,
-    scopes,
-    token: finishToken(token),
-    raw,
-    keysVersion,
-    startsAt: Math.max(notBefore ?? -Infinity, issuedAt ?? -Infinity),
-    expiresAt,
-    issuedAt,
-    stamp: own?.stamp ?? (issuedAt === undefined ? 0 : Math.max(0, Math.floor(issuedAt + rules.issuedAtOffset))),
-    seriesStart: (own && timeOf(own, 'since')) ?? issuedAt,
-    root: toId(own?.root),
-    renewal: undefined,
+  /** Made at first use, which most requests never come to. */
+  get token(): ParsedToken {
+    const { id: userId, roles, tokenId, claims, raw, tenant, scopes } = this
+    return (this.#token ??= finishToken({
+      userId,
+      roles,
+      tokenId,
+      issuer: this.#issuer,
+      audience: this.#audience,
+      claims,
+      raw,
+      ...(tenant !== undefined && { tenant }),
+      ...(scopes.length > 0 && { scopes }),
+    }))
   }
 }
 

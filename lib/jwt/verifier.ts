@@ -2,7 +2,7 @@ import { compactVerify, decodeProtectedHeader } from 'jose'
 import type { JwtAlgorithm } from './algorithms.js'
 import { jwtError } from './errors.js'
 import type { JwtSettings } from './options.js'
-import { readPayload, type Verified } from './payload.js'
+import { Verified } from './payload.js'
 import { createSignatureCheck, type SignatureCheck } from './signature.js'
 import { TokenCache } from './token-cache.js'
 
@@ -88,7 +88,7 @@ export class Verifier {
   }
 
   #accept(raw: string, type: unknown, payload: Uint8Array, keysVersion: number): Verified {
-    const verified = readPayload({ raw, type, claims: parseJson(payload), keysVersion }, this.#settings)
+    const verified = new Verified({ raw, type, claims: parseJson(payload), keysVersion }, this.#settings)
     this.#cache.add(verified)
     return verified
   }

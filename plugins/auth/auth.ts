@@ -62,7 +62,7 @@ export function auth(options: AuthOptions): Guard {
 
   function admit(reply: FastifyReply, decider: Decider, caller: Caller | undefined, raw: string): unknown {
     if (caller === undefined) return refuse(reply, decider, 'invalid')
-    if (isForOtherUse(caller.token.claims)) {
+    if (isForOtherUse(caller.claims ?? caller.token.claims)) {
       warnOfOtherUse('auth: refused a token that its claims label for another use; to accept it, see "allowTypes"')
       return refuseFor(reply, decider, wrongType(), raw)
     }
