@@ -58,7 +58,7 @@ export const HTTP_SUITES: Record<string, Suite> = {
       1,
     ]),
   }),
-  otel: throughput(stacks(['instrumentedStack', 'fullStack']), ['The same with `instrument()`', 'without', 0.9]),
+  otel: throughput(stacks(['instrumentedStack', 'fullStack']), ['One route, `instrument()` on', 'without', 0.9]),
   cors: throughput({ contenders: ['corsAlone', 'corsPeer'], headers: CORS_HEADERS }, ['`cors`', '`@fastify/cors`', 1]),
   limit: throughput({ contenders: ['rateLimitAlone', 'rateLimitPeer'], headers: LIMIT_HEADERS }, [
     '`rateLimit`',
