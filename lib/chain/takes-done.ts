@@ -4,6 +4,8 @@ import { Script } from 'node:vm'
 const HEAD_TOKENS = /\/\*.*?\*\/|\/\/[^\n]*|(["'`])(?:\\.|(?!\1).)*\1|=>|\.\.\.|,(?!\s*\))|[()[\]{}]/gs
 /** The word, where it could reach a third argument. */
 const ARGUMENTS = /(?<![\w$#])arguments(?![\w$]|\s*(?:\.length|\[[01]\]))/g
+/** A parameter whose default is plainly no function, as in `options = {}`. */
+const TAKES_DATA = /^\s*(?:[\w$]+|\{.*?\})\s*=\s*(?:[{['"`\d]|(?:undefined|null|true|false)\b)/s
 const ARROW = /^(?:\(|[\w$]+\s*=>)/
 
 /**
@@ -20,11 +22,12 @@ export function mayTakeDone(hook: { readonly length: number }): boolean {
 function hasThirdParameter(code: string): boolean {
   let depth = 0
   let commas = 0
-  for (const [token] of code.matchAll(HEAD_TOKENS)) {
+  for (const { 0: token, index } of code.matchAll(HEAD_TOKENS)) {
     if ('([{'.includes(token)) depth++
     else if (')]}'.includes(token)) depth--
     if (depth === 0 && (token === ')' || token === '=>')) break
-    if (depth === 1 && (token === '...' || (token === ',' && ++commas === 2))) return true
+    if (depth === 1 && token === '...') return true
+    if (depth === 1 && token === ',' && ++commas === 2) return !TAKES_DATA.test(code.slice(index + 1))
   }
   return false
 }

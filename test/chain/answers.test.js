@@ -310,6 +310,8 @@ t.test('a step ends as the same hook would in Fastify, or else when it returns',
     },
     (request, _reply, done) => sleep(2).then(() => ((request.ran = true), done())),
     (request) => ({ then: (resolve) => setTimeout(() => resolve(void (request.ran = true)), 2) }),
+    (request, _reply, options = {}) => void (request.ran = !options.isOff),
+    (request, _reply, { isOff } = {}) => void (request.ran = !isOff),
     (request, ...rest) => later(request, ...rest),
     function (_request) {
       return later(...arguments)

@@ -161,7 +161,7 @@ t.test('whatever a step throws ends the request', async (t) => {
     .when(pathIs('/done'), (_request, _reply, done) => done(new Error('x')))
     .when(pathIs('/twice'), (_request, _reply, done) => (done(), done(new Error('x'))))
     .when(pathIs('/factory'), () => requestId())
-    .when(pathIs('/hidden-done'), ((...parts) => parts[2]()).bind(undefined))
+    .when(pathIs('/hidden-done'), (_request, _reply, done = undefined) => done())
   app.register(chain.build()).get('/:any', async () => 'ok')
   for (const url of ['/done', '/factory', '/hidden-done']) t.equal((await app.inject(url)).statusCode, 500, url)
   t.equal((await app.inject('/twice')).body, 'ok')

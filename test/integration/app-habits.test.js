@@ -56,7 +56,7 @@ t.test('a hook behind a wrapper is waited for, in either style', async (t) => {
 })
 
 t.test('a late call of an undeclared done() is reported, and closes the route', async (t) => {
-  const hook = ((...parts) => void setTimeout(parts[2], 1)).bind(undefined)
+  const hook = (_request, _reply, done = undefined) => void setTimeout(done, 1)
   const app = createApp(t).register(new Chain().use(hook).build()).get('/', secret)
   const warned = once(process, 'warning')
   await app.inject('/')
