@@ -114,11 +114,26 @@ function createIdentityReader(): (user: ApiKeyUser) => Identity | undefined {
     const tenant = toTenant(user.tenant)
     if (id === undefined) return refuse('something without an "id"; give { id }, or nothing')
     if (tenant === undefined && (user.tenant ?? null) !== null) return refuse(`a "tenant" that is not ${TENANT_RULE}`)
+    const misnamed = describeMisnamed(user, 'tenant') ?? describeMisnamed(user, 'expiresAt')
+    if (misnamed !== undefined) return refuse(misnamed)
     const expiry = expiryOf(user)
     if (Number.isNaN(expiry)) return refuse('an "expiresAt" that is not a date, Unix milliseconds or ISO text')
     if (expiry > 1e9 && expiry < 1e10) return refuse('an "expiresAt" that looks like Unix seconds; give milliseconds')
     return { id, roles: callers.roles(user.roles), tenant, scopes: callers.scopes(user.scopes), token: undefined }
   }
+}
+
+const LOOKALIKES = { tenant: /^tenant/i, expiresAt: /^(expir|exp$|valid_?(until|to)$|not_?after$)/i }
+
+/** Passed over, a column such as `tenant_id` or `expires_at` would free a key from the bound that it states. */
+function describeMisnamed(user: ApiKeyUser, field: keyof typeof LOOKALIKES): string | undefined {
+  if (user[field] !== undefined) return undefined
+  // Inherited names too: an ORM's row may keep its columns on a prototype.
+  for (const name in user) {
+    if (!LOOKALIKES[field].test(name) || (Reflect.get(user, name) ?? null) === null) continue
+    return `"${name}" but no "${field}"; rename it, or give ${field}: null if it means something else`
+  }
+  return undefined
 }
 
 function expiryOf({ expiresAt }: ApiKeyUser): number {

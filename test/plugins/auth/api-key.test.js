@@ -86,6 +86,12 @@ t.test('a record that cannot be read lets nobody in, and a warning says why', as
     ...['', {}, ['acme'], 'a\0', 'x'.repeat(513)].map((tenant) => [{ id: 'bot', tenant }, /"tenant"/]),
     ...['', 'June 2040', '01/02/2040', new Date(NaN), {}].map((expiresAt) => [{ id: 'bot', expiresAt }, /not a date/]),
     [{ id: 'bot', expiresAt: NOW / 1000 + 60 }, /seconds/],
+    ...['tenant_id', 'tenantId', 'TENANT'].map((name) => [{ id: 'bot', [name]: 'acme' }, `"${name}" but no "tenant"`]),
+    ...['expires_at', 'expiresat', 'expiry', 'exp', 'valid_until', 'notAfter'].map((name) => [
+      { id: 'bot', [name]: new Date(NOW - 1) },
+      `"${name}" but no "expiresAt"`,
+    ]),
+    [Object.create({ id: 'bot', tenant_id: 0 }), '"tenant_id" but no "tenant"'],
   ]) {
     const { keys, ask } = await start(t)
     const before = (await warnings()).length
@@ -95,6 +101,17 @@ t.test('a record that cannot be read lets nobody in, and a warning says why', as
   const { keys, get } = await start(t)
   const row = { id: 7n, tenant: 12, roles: null, scopes: 'a b', expiresAt: null, name: 'CI' }
   t.strictSame((await get(keys.add(row))).json(), { id: '7', tenant: '12', roles: [], scopes: ['a', 'b'] })
+})
+
+t.test('a field that resembles a bound does no harm when it is empty, or the bound is given', async (t) => {
+  const { keys, ask } = await start(t)
+  for (const fields of [
+    { tenant_id: null, expires_at: null, exports: 3 },
+    { tenant_id: 7, tenant: 'acme', expires_at: 'soon', expiresAt: NOW + 1 },
+    { tenantCount: 2, tenant: null, expiryNotice: true, expiresAt: null },
+  ]) {
+    t.equal(await ask(keys.add({ id: 'bot', ...fields })), '200 bot')
+  }
 })
 
 t.test('a find that fails or never answers gives 503 and one log line, without the key', async (t) => {
