@@ -1,4 +1,4 @@
-import { readPolicyFile } from 'fastify-ginx'
+import { readPolicyFile, setUser } from 'fastify-ginx'
 import { over, sharedChecks } from './checks.js'
 import { compile, extract } from './samples.js'
 
@@ -19,4 +19,27 @@ export async function listen(t, app) {
 
 export async function checkChain(t, site) {
   for (const [name, check] of Object.entries(sharedChecks(site))) await t.resolves(check, name)
+}
+
+/** A check inside a handler must count the roles and denials of the caller's tenant, as a guard does. */
+export async function checkTenants(t, load, stats) {
+  const { rbac } = await load('chain.js')
+  await rbac.createRole('suspended')
+  await rbac.addRoleDenial('suspended', 'stats', 'read')
+  await rbac.assignRole('cat', 'admin')
+  await rbac.forTenant('acme').assignRole('cat', 'suspended')
+  await rbac.forTenant('acme').assignRole('dan', 'admin')
+
+  const app = await (await load('app.js')).createApp()
+  app.addHook('onRequest', async (request) => setUser(request, JSON.parse(request.headers['x-user'])))
+  const { send } = await listen(t, app)
+  for (const [id, tenant, status] of [
+    ['cat', 'acme', 403],
+    ['cat', 'globex', 200],
+    ['dan', 'acme', 200],
+    ['dan', 'globex', 403],
+  ]) {
+    const response = await send(stats, { headers: { 'x-user': JSON.stringify({ id, tenant }) } })
+    t.equal(response.status, status, `${id} in ${tenant}`)
+  }
 }

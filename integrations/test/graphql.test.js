@@ -1,6 +1,6 @@
 import t from 'tap'
 import { bearer } from '../support/checks.js'
-import { checkChain, listen, open } from '../support/site.js'
+import { checkChain, checkTenants, listen, open } from '../support/site.js'
 
 const load = await open('graphql')
 const { send } = await listen(t, await (await load('app.js')).createApp())
@@ -38,3 +38,5 @@ t.test("the chain's refusals and a bad query have the same format", async (t) =>
   const bad = await send(query('{ nothing }'))
   t.match([bad.status, JSON.parse(bad.text)], [400, { errors: [{ message: /nothing/, extensions: { status: 400 } }] }])
 })
+
+t.test("a check asks in the caller's tenant", (t) => checkTenants(t, load, api.stats))

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { createTRPCClient, httpBatchLink, httpBatchStreamLink } from '@trpc/client'
 import { bearer } from '../support/checks.js'
-import { checkChain, listen, open } from '../support/site.js'
+import { checkChain, checkTenants, listen, open } from '../support/site.js'
 
 const load = await open('trpc')
 const { origin, send } = await listen(t, await (await load('app.js')).createApp())
@@ -40,3 +40,5 @@ t.test("the stock client gets hits, and reads the chain's refusals", async (t) =
   t.strictSame(await client.article.query('4'), await client.article.query('4'))
   t.equal(await codeOf(clientFor({ authorization: 'Bearer bad' }).me.query()), 'UNAUTHORIZED')
 })
+
+t.test("a check asks in the caller's tenant", (t) => checkTenants(t, load, '/trpc/admin.stats'))
