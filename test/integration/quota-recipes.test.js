@@ -1,4 +1,4 @@
-// Runs the samples of docs/guides/quotas.md as they stand there.
+// Runs the guides' quota samples as they stand there.
 import { on } from 'node:events'
 import { readFileSync } from 'node:fs'
 import websocket from '@fastify/websocket'
@@ -7,7 +7,8 @@ import * as ginx from 'fastify-ginx'
 import t from 'tap'
 import { createApp, createGate, until } from '../helpers/http.js'
 
-const page = readFileSync(new URL('../../docs/guides/quotas.md', import.meta.url), 'utf8')
+const readGuide = (name) => readFileSync(new URL(`../../docs/guides/${name}.md`, import.meta.url), 'utf8')
+const page = readGuide('quotas') + readGuide('tenants')
 const modules = { 'fastify-ginx': ginx, '@fastify/websocket': websocket }
 const AsyncFunction = (async () => {}).constructor
 
@@ -45,6 +46,24 @@ t.test('a monthly plan', async (t) => {
   const usage = (await get('/api/usage')).json()
   t.match(usage, { key: 'tenant:acme', limit: 2, remaining: 0 })
   t.strictSame(Object.keys(usage), Object.keys(JSON.parse(/^\{"key".*/m.exec(page)[0])))
+})
+
+t.test("a tenant's quota counts hits but no refusals, and its usage is never an old figure", async (t) => {
+  const caller = async (request) => ginx.setUser(request, { id: 'ann', tenant: 'globex' })
+  const quiet = { ...modules, 'fastify-ginx': { ...ginx, logger: () => ginx.logger({ level: 'silent' }) } }
+  const app = await appFrom(t, 'Add a quota', { caller, modules: quiet })
+  app.get('/orders', async () => [])
+  app.get('/payroll', { onRequest: ginx.requireScope('payroll') }, async () => [])
+  const seen = []
+  for (const url of ['/orders', '/orders', '/payroll']) {
+    const { statusCode, headers } = await app.inject(url)
+    seen.push([statusCode === 200 ? headers['x-cache'] : statusCode, (await app.inject('/usage')).json().remaining])
+  }
+  t.strictSame(seen, [
+    ['MISS', 999],
+    ['HIT', 998],
+    [403, 998],
+  ])
 })
 
 t.test('a cost that is known afterwards', async (t) => {
