@@ -1,11 +1,10 @@
-import { readFileSync } from 'node:fs'
 import * as ginx from 'fastify-ginx'
 import t from 'tap'
 import { createApp } from '../helpers/http.js'
 import { captureLog } from '../helpers/log.js'
+import { read } from '../helpers/manual.js'
 import { SECRET } from '../helpers/tokens.js'
 
-const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8')
 const guide = read('docs/guides/decisions.md')
 const AsyncFunction = (async () => {}).constructor
 

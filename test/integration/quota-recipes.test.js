@@ -1,14 +1,13 @@
 // Runs the guides' quota samples as they stand there.
 import { on } from 'node:events'
-import { readFileSync } from 'node:fs'
 import websocket from '@fastify/websocket'
 import { transformSync } from 'esbuild'
 import * as ginx from 'fastify-ginx'
 import t from 'tap'
 import { createApp, createGate, until } from '../helpers/http.js'
+import { read } from '../helpers/manual.js'
 
-const readGuide = (name) => readFileSync(new URL(`../../docs/guides/${name}.md`, import.meta.url), 'utf8')
-const page = readGuide('quotas') + readGuide('tenants')
+const page = read('docs/guides/quotas.md') + read('docs/guides/tenants.md')
 const modules = { 'fastify-ginx': ginx, '@fastify/websocket': websocket }
 const AsyncFunction = (async () => {}).constructor
 

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto'
-import { readdirSync, readFileSync } from 'node:fs'
+import { readdirSync } from 'node:fs'
 import { auth, createJwt } from 'fastify-ginx'
 import { createRedisCacheStore, createRedisRateLimitStore, createRedisRevocationStore } from 'fastify-ginx/redis'
 import { Redis } from 'ioredis'
@@ -8,6 +8,7 @@ import { testCacheStore } from '../contracts/cache-store.js'
 import { testRateLimitStore } from '../contracts/rate-limit-store.js'
 import { testRevocationStore } from '../contracts/revocation-store.js'
 import { createApp, until } from '../helpers/http.js'
+import { read } from '../helpers/manual.js'
 import { collectWarnings } from '../helpers/process-warnings.js'
 import { connect, hasRedis, LIBRARIES, startRedis, startRedisCluster, startReplicated } from '../helpers/redis.js'
 
@@ -16,7 +17,6 @@ const timeout = '20s'
 const bucket = { kind: 'bucket', scope: 'bucket:api', rps: 0.001, burst: 10, wait: 0 }
 const failed = (message) => ({ code: 'GINX_REDIS_FAILED', message })
 
-const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8')
 const manualAcl = /^ACL SETUSER ginx on >\S+ ([^`]+)/m.exec(read('docs/guides/redis.md'))[1].trim().split(/\s+/)
 
 async function connectAs(t, library, server, rules) {
